@@ -1,0 +1,1 @@
+"""Formulas as trees: parsed from text or traced from a callable, never executed as code."""

@@ -1,0 +1,1 @@
+"""Values, text and data files as people write and save them."""

@@ -1,0 +1,137 @@
+"""Numbers, choices, tables of keys and paths, from Python or from a case file."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from parfrac.errors import InputError, Mistakes, suggestion
+from parfrac.formulas import parser
+from parfrac.version import FORMAT_VERSION
+
+Parameters: TypeAlias = Mapping[str, float]
+
+
+def shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def number(value: Any, parameters: Parameters) -> float:
+    """A finite number, given as such or as a formula in the parameters."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, str):
+        result = parser.parse(value, (), parameters).value
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        result = math.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value)
+    else:
+        raise InputError(f"{shown(value)} is not a number; give one")
+    if not math.isfinite(result):
+        raise InputError(f"its value, {result}, is not finite; give a finite number")
+    return result
+
+
+def positive(value: Any, parameters: Parameters) -> float:
+    result = number(value, parameters)
+    if result <= 0:
+        raise InputError(f"{result:g} is not positive; give a number above 0")
+    return result
+
+
+def count(value: Any, parameters: Parameters, least: int, most: int) -> int:
+    result = number(value, parameters)
+    if not math.isclose(result, round(result), rel_tol=1e-12):
+        raise InputError(f"{result:.12g} is not a whole number; try {max(least, round(result))}")
+    if not least <= round(result) <= most:
+        raise InputError(f"{result:.12g} is outside the limits; give {least} to {most}")
+    return round(result)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def number_list(value: Any, parameters: Parameters, names: Sequence[str]) -> tuple[float, ...]:
+    """One number for each of `names`; a lone number needs no brackets."""
+    items = list(value) if is_list(value) else [value]
+    if len(items) != len(names):
+        raise InputError(
+            f"{shown(value)} has {len(items)} number(s) and needs {len(names)}; "
+            f"write [{', '.join(names)}], with a point in decimals"
+        )
+    return tuple(number(item, parameters) for item in items)
+
+
+def spelling(word: str) -> str:
+    """What is left of a word when letter case and the kind of dash do not count."""
+    return re.sub(f"[-_ {parser.PASTED_MINUS}]", "-", word.strip().lower())
+
+
+def choice(value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and spelling(value) in choices:
+        return spelling(value)
+    raise InputError(f"{shown(value)} is not known; {suggestion(str(value), choices)}")
+
+
+def flag(value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    return choice(value, ("true", "false")) == "true"
+
+
+def table(value: Any) -> Mapping[Any, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{shown(value)} is not a table; write it as {{ key = value, ... }}")
+    return value
+
+
+def known_keys(
+    given: Mapping[Any, Any], keys: Sequence[str], mistakes: Mistakes, hints: Mapping[str, str] = {}
+) -> dict[str, Any]:
+    """The entries of `given` under their proper keys; any other entry is a mistake."""
+    proper = {spelling(key): key for key in keys}
+    entries: dict[str, Any] = {}
+    for key, value in given.items():
+        word = spelling(str(key))
+        if word not in proper:
+            mistakes.add(str(key), f"unknown key; {hints.get(word) or suggestion(word, keys)}")
+        elif proper[word] in entries:
+            mistakes.add(str(key), f"{proper[word]} is given twice; remove one")
+        else:
+            entries[proper[word]] = value
+    return entries
+
+
+def record(value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
+    """A small inline table with just these keys."""
+    mistakes = Mistakes()
+    entries = known_keys(table(value), [*required, *optional], mistakes)
+    mistakes.raise_any()
+    for key in required:
+        if key not in entries:
+            raise InputError("it is missing; add it", key)
+    return entries
+
+
+def has_key(value: Any, key: str) -> bool:
+    return isinstance(value, Mapping) and any(spelling(str(given)) == key for given in value)
+
+
+def path(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f"{shown(value)} is not a path; give one, in quotes")
+    return Path(os.path.expanduser(value))  # noqa: PTH111 - Path.expanduser raises on "~name"
+
+
+def check_format(version: Any, origin: object) -> None:
+    if count(version, {}, 1, 10**9) > FORMAT_VERSION:
+        raise InputError(
+            f"{origin} has format_version {version}, and this parfrac reads up to "
+            f"{FORMAT_VERSION}; upgrade parfrac"
+        )
