@@ -1,0 +1,284 @@
+"""One axis: its grid, and the part of the equation that acts along it."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from parfrac.arrays import AXIS_NAMES, Array
+from parfrac.errors import InputError, Mistakes
+from parfrac.inputs import values
+from parfrac.inputs.parameters import read_parameters
+from parfrac.problem.functions import Function, read_function
+
+MAX_CELLS = 16384
+STENCILS = ("second-order", "grunwald", "fourth-order")
+BOUNDARIES = ("absorbing", "reflecting", "periodic")
+FORMS = ("pointwise", "flux")
+COEFFICIENTS = ("d_left", "d_right", "riesz", "velocity")
+
+# Beyond this tempering a cell, the tail is gone within one cell and the stencils lose all accuracy.
+_MAX_CELL_TEMPERING = 2.0
+
+Given: TypeAlias = float | str | Callable[..., Any] | Sequence[float] | Array
+Coefficient: TypeAlias = float | Function | tuple[float, ...]
+
+
+class Coefficients(NamedTuple):
+    left: Array
+    right: Array
+    velocity: Array
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Axis:
+    """The terms `d_left D_left^order u + d_right D_right^order u - velocity u_x` on `range`.
+
+    A coefficient is a number, a formula or a callable in the axis' own coordinate, or an array
+    with a value for each of the `cells + 1` nodes. `riesz` stands in place of `d_left` and
+    `d_right`. The other arguments are the keys of an axis in a case file.
+    """
+
+    range: tuple[float, float]
+    cells: int
+    order: float
+    d_left: Coefficient
+    d_right: Coefficient
+    riesz: Coefficient
+    velocity: Coefficient
+    stencil: str
+    boundary: tuple[str, str]
+    form: str
+    tempering: float
+
+    def __init__(
+        self,
+        range: Sequence[float | str],
+        cells: int | str,
+        order: float | str,
+        *,
+        d_left: Given = 0.0,
+        d_right: Given = 0.0,
+        riesz: Given = 0.0,
+        velocity: Given = 0.0,
+        stencil: str = "second-order",
+        boundary: str | Sequence[str] = "absorbing",
+        form: str = "pointwise",
+        tempering: float | str = 0.0,
+        parameters: Mapping[str, float | str] | None = None,
+    ) -> None:
+        given: dict[str, Any] = {
+            "range": range,
+            "cells": cells,
+            "order": order,
+            "tempering": tempering,
+        }
+        given |= {"stencil": stencil, "boundary": boundary, "form": form}
+        given |= {"d_left": d_left, "d_right": d_right, "riesz": riesz, "velocity": velocity}
+        self.__dict__.update(read_axis_keys(given, read_parameters(parameters)))
+        self._check_together()
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The coordinates of all `cells + 1` nodes."""
+        nodes = np.linspace(*self.range, self.cells + 1)
+        nodes.flags.writeable = False
+        return nodes
+
+    @property
+    def spacing(self) -> float:
+        return (self.range[1] - self.range[0]) / self.cells
+
+    def __repr__(self) -> str:
+        terms = [
+            f"{key} = {_described(getattr(self, key))}"
+            for key in (*COEFFICIENTS, "tempering")
+            if getattr(self, key) != 0
+        ]
+        ends = " and ".join(dict.fromkeys(self.boundary))
+        return (
+            f"[{self.range[0]:g}, {self.range[1]:g}] in {self.cells} cells, "
+            + ", ".join([f"order {self.order:g}", *terms])
+            + f" ({self.stencil} stencil, {self.form} form, {ends} ends)"
+        )
+
+    # The members below serve the solver and are not part of the public interface.
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.boundary[0] == "periodic"
+
+    @property
+    def unknowns(self) -> slice:
+        """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
+        low, high = self.boundary
+        return slice(int(low == "absorbing"), self.cells + (high == "reflecting"))
+
+    @property
+    def points(self) -> Array:
+        return self.nodes[self.unknowns]
+
+    @cached_property
+    def widths(self) -> Array:
+        """The length that each unknown stands for: the weights of the trapezoid rule."""
+        widths = np.full(self.cells + 1, self.spacing)
+        if not self.is_periodic:
+            widths[[0, -1]] /= 2
+        return widths[self.unknowns]
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        """At the unknowns in the pointwise form; at the middles of the cells in the flux form."""
+        left, right, riesz, velocity = map(self.sampled, COEFFICIENTS)
+        each_side = -riesz / (2 * math.cos(math.pi * self.order / 2))
+        return Coefficients(left + each_side, right + each_side, velocity)
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(np.ptp(c) <= 1e-14 * np.abs(c).max() for c in self.coefficients)
+
+    @property
+    def conserves_mass(self) -> bool:
+        return "absorbing" not in self.boundary and (self.form == "flux" or self.is_uniform)
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """Equal for two axes that have the same line matrix."""
+        settings = (self.cells, self.spacing, self.order, self.stencil, self.boundary, self.form)
+        return (*settings, self.tempering, *(c.tobytes() for c in self.coefficients))
+
+    def sampled(self, key: str) -> Array:
+        at = (self.nodes[1:] + self.nodes[:-1]) / 2 if self.form == "flux" else self.points
+        given: Coefficient = getattr(self, key)
+        if isinstance(given, Function):
+            sampled = given(**dict.fromkeys(given.variables, at))
+        elif isinstance(given, tuple):
+            if len(given) != len(self.nodes):
+                raise InputError(f"it has {len(given)} values; give {len(self.nodes)}, one a node")
+            sampled = np.interp(at, self.nodes, given)
+        else:
+            sampled = np.full(len(at), given)
+        if key != "velocity" and sampled.min() < -1e-14 * np.abs(sampled).max():
+            raise InputError(_negative(sampled.min(), f" at {at[sampled.argmin()]:g}"))
+        return sampled
+
+    def _check_together(self) -> None:
+        mistakes = Mistakes()
+        if not 1e-100 < self.spacing < 1e100 or np.diff(self.nodes).min() < 0.99 * self.spacing:
+            raise InputError(
+                "its nodes cannot be told apart in floats; shift or rescale it", "range"
+            )
+        for key in COEFFICIENTS:
+            mistakes.read(key, self.sampled, key)
+        reflects = "reflecting" in self.boundary
+        if reflects and self.form == "pointwise" and not mistakes.found and not self.is_uniform:
+            mistakes.add(
+                "form",
+                'with variable coefficients the "pointwise" form has no flux that a reflecting '
+                'end could stop; set form = "flux"',
+            )
+        if reflects and self.stencil == "fourth-order":
+            mistakes.add(
+                "stencil",
+                '"fourth-order" needs a solution that stays smooth past the ends, which a '
+                '"reflecting" end rules out; use "second-order" or "grunwald"',
+            )
+        if self.order < 2 and self.tempering * self.spacing > _MAX_CELL_TEMPERING:
+            cells = self.cells * self.tempering * self.spacing / _MAX_CELL_TEMPERING
+            mistakes.add(
+                "tempering",
+                f"the tail dies within one cell; use well over {cells:.0f} cells, or order = 2",
+            )
+        mistakes.raise_any()
+
+
+def read_axis_keys(
+    given: Mapping[str, Any], parameters: values.Parameters, coordinate: str | None = None
+) -> dict[str, Any]:
+    """Check each key by itself. `coordinate` is the axis' name, once that is known."""
+    readers: dict[str, Callable[[Any], Any]] = {
+        "range": lambda value: _range(value, parameters),
+        "cells": lambda value: values.count(value, parameters, 2, MAX_CELLS),
+        "order": lambda value: _order(value, parameters),
+        "stencil": lambda value: values.choice(value, STENCILS),
+        "boundary": _boundary,
+        "form": lambda value: values.choice(value, FORMS),
+        "tempering": lambda value: _not_negative(values.number(value, parameters)),
+    }
+    mistakes = Mistakes()
+    read = {
+        key: mistakes.read(key, _coefficient, value, key, parameters, coordinate)
+        if key in COEFFICIENTS
+        else mistakes.read(key, readers[key], value)
+        for key, value in given.items()
+    }
+    if read.get("riesz") and (read.get("d_left") or read.get("d_right")):
+        mistakes.add("riesz", "it stands in place of d_left and d_right; give one or the other")
+    mistakes.raise_any()
+    return read
+
+
+def _range(value: Any, parameters: values.Parameters) -> tuple[float, float]:
+    low, high = values.number_list(value, parameters, ("low", "high"))
+    if low >= high:
+        raise InputError(f"{low:g} is not below {high:g}; write [low, high]")
+    return low, high
+
+
+def _order(value: Any, parameters: values.Parameters) -> float:
+    order = values.number(value, parameters)
+    if not 1 < order <= 2:
+        raise InputError(f"{order:.12g} is outside (1, 2]; give an order above 1 and at most 2")
+    return order
+
+
+def _boundary(value: Any) -> tuple[str, ...]:
+    ends = tuple(
+        values.choice(v, BOUNDARIES) for v in (value if values.is_list(value) else [value] * 2)
+    )
+    if len(ends) != 2:
+        raise InputError(f"an axis has two ends, not {len(ends)}; give one kind, or [low, high]")
+    if ends.count("periodic") == 1:
+        raise InputError('one end alone cannot be periodic; write boundary = "periodic"')
+    return ends
+
+
+def _coefficient(
+    value: Any, key: str, parameters: values.Parameters, coordinate: str | None
+) -> Coefficient:
+    if values.is_list(value):
+        return tuple(values.number(item, parameters) for item in value)
+    is_callable = value.formula is None if isinstance(value, Function) else callable(value)
+    function = read_function(value, key, ("x",) if is_callable else AXIS_NAMES, parameters)
+    if function.formula is None:
+        return function
+    used = function.formula.variables
+    if not used:
+        return (
+            function.formula.value if key == "velocity" else _not_negative(function.formula.value)
+        )
+    if len(used) > 1 or (coordinate and used != {coordinate}):
+        raise InputError(
+            f"{function.text!r} uses {' and '.join(sorted(used))}, but a coefficient may depend on "
+            f"its own axis' coordinate only; write it in {coordinate or 'that one'}"
+        )
+    return Function(key, tuple(used), function.text, function.formula)
+
+
+def _negative(value: float, where: str = "") -> str:
+    return f"it is negative ({value:g}{where}); give a value of 0 or more"
+
+
+def _not_negative(value: float) -> float:
+    if value < 0:
+        raise InputError(_negative(value))
+    return value
+
+
+def _described(value: Coefficient) -> str:
+    if isinstance(value, tuple):
+        return f"{min(value):g} to {max(value):g}"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,181 @@
+"""The whole problem: its axes, its initial field, and what adds to the field."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from parfrac.arrays import AXIS_NAMES, Array, Box, in_nodes
+from parfrac.errors import InputError, Mistakes
+from parfrac.formulas.separation import linear_coefficient
+from parfrac.formulas.tree import ZERO
+from parfrac.inputs import fields, values
+from parfrac.inputs.fields import NodeValues
+from parfrac.inputs.parameters import read_parameters
+from parfrac.problem import releases
+from parfrac.problem.axis import COEFFICIENTS, Axis, read_axis_keys
+from parfrac.problem.functions import Function, read_function
+from parfrac.problem.points import unit_masses
+from parfrac.problem.releases import PointMass, PointSource, RateTable
+
+FROM_EXACT = "from-exact"
+EQUATION_KEYS = ("initial", "source", "reaction", "exact", "point_sources")
+
+GivenFunction: TypeAlias = float | str | Callable[..., Any] | None
+GivenField: TypeAlias = GivenFunction | Array | Mapping[str, Any]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Problem:
+    """`u_t = (the terms of each axis) + source + reaction(u)`, from `initial` at t = 0.
+
+    Functions are numbers, formulas, or callables that work elementwise on arrays: `initial` in
+    the coordinates, `source` and `exact` in those and t, `reaction` in u, those and t. Fields may
+    also be arrays over the nodes or `{"file": ...}`, and `initial` may be
+    `{"position": ..., "mass": ...}`. Each point source is `{"position": ..., "rate": ...}`.
+    """
+
+    axes: tuple[Axis, ...]
+    initial: Function | NodeValues | PointMass | None
+    source: Function | NodeValues | str | None
+    reaction: Function | None
+    exact: Function | None
+    point_sources: tuple[PointSource, ...]
+
+    def __init__(
+        self,
+        axes: Axis | Sequence[Axis],
+        initial: GivenField = None,
+        source: GivenField = None,
+        *,
+        reaction: GivenFunction = None,
+        exact: GivenFunction = None,
+        point_sources: Sequence[Mapping[str, Any]] = (),
+        parameters: Mapping[str, float | str] | None = None,
+    ) -> None:
+        listed = tuple(axes) if isinstance(axes, list | tuple) else (axes,)
+        if not 1 <= len(listed) <= 3 or not all(isinstance(axis, Axis) for axis in listed):
+            raise InputError("give a list of one, two or three Axis objects", "axes")
+        self.__dict__["axes"] = listed
+        mistakes = Mistakes()
+        for name, axis in zip(self.names, self.axes, strict=True):
+            formulas = {k: v for k in COEFFICIENTS if isinstance(v := getattr(axis, k), Function)}
+            mistakes.read(name, read_axis_keys, formulas, {}, name)
+        given = dict(
+            zip(EQUATION_KEYS, (initial, source, reaction, exact, point_sources), strict=True)
+        )
+        self.__dict__.update(
+            read_equation_keys(given, self.names, read_parameters(parameters), mistakes)
+        )
+        self._check_against_grid(mistakes)
+        mistakes.raise_any()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes on each axis."""
+        return tuple(axis.cells + 1 for axis in self.axes)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self.axes)}D problem on {in_nodes(self.shape)}"]
+        lines += [f"{name}: {axis}" for name, axis in zip(self.names, self.axes, strict=True)]
+        lines += [f"{key}: {getattr(self, key)}" for key in EQUATION_KEYS[:4] if getattr(self, key)]
+        lines += [f"point source: {source}" for source in self.point_sources]
+        return "\n  ".join(lines)
+
+    # The members below serve the solver and are not part of the public interface.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return AXIS_NAMES[: len(self.axes)]
+
+    @property
+    def unknowns(self) -> tuple[int, ...]:
+        return tuple(len(axis.points) for axis in self.axes)
+
+    @property
+    def is_forced(self) -> bool:
+        return self.source is not None or bool(self.point_sources)
+
+    @property
+    def linear_rate(self) -> float | None:
+        """The constant k if the reaction is k u (0 without a reaction), else None."""
+        if self.reaction is None:
+            return 0.0
+        formula = self.reaction.formula
+        return None if formula is None else linear_coefficient(formula, "u")
+
+    @property
+    def input_files(self) -> list[Path]:
+        given = [self.initial, self.source, *(source.rate for source in self.point_sources)]
+        return [g.path for g in given if isinstance(g, NodeValues | RateTable) and g.path]
+
+    def coordinates(self, box: Box) -> dict[str, Array]:
+        """Open grids over a box of unknowns, with x last.
+
+        What NumPy computes from them has x fastest in memory: its `.T` lies like a field.
+        """
+        last = len(self.axes) - 1
+        return {
+            name: axis.points[span].reshape(
+                [-1 if last - i == index else 1 for i in range(last + 1)]
+            )
+            for index, (name, axis, span) in enumerate(zip(self.names, self.axes, box, strict=True))
+        }
+
+    def _check_against_grid(self, mistakes: Mistakes) -> None:
+        for field in (self.initial, self.source):
+            if isinstance(field, NodeValues):
+                mistakes.read("", field.match, [axis.nodes for axis in self.axes])
+        if isinstance(self.initial, PointMass):
+            mistakes.read("initial.position", unit_masses, self.axes, self.initial.position)
+        for index, source in enumerate(self.point_sources):
+            mistakes.read(
+                f"point_sources.{index}.position", unit_masses, self.axes, source.position
+            )
+
+
+def read_equation_keys(
+    given: Mapping[str, Any],
+    names: Sequence[str],
+    parameters: values.Parameters,
+    mistakes: Mistakes,
+) -> dict[str, Any]:
+    """Check what can be checked without the grid."""
+    space_time = (*names, "t")
+
+    def field(key: str, variables: Sequence[str]) -> Any:
+        value = given.get(key)
+        if value is None or isinstance(value, NodeValues | PointMass):
+            return value
+        if key == "source" and isinstance(value, str) and values.spelling(value) == FROM_EXACT:
+            return FROM_EXACT
+        if key == "initial" and isinstance(value, Mapping) and not values.has_key(value, "file"):
+            if values.has_key(value, "position") or values.has_key(value, "mass"):
+                return releases.read_point_mass(value, names, parameters)
+            return fields.from_file(value, key)
+        if key in ("initial", "source"):
+            if isinstance(value, Mapping):
+                return fields.from_file(value, key)
+            if values.is_list(value) or getattr(value, "shape", None):
+                return fields.from_array(value, key)
+        function = read_function(value, key, variables, parameters)
+        return None if key in ("source", "reaction") and function.formula == ZERO else function
+
+    read: dict[str, Any] = {
+        "initial": mistakes.read("initial", field, "initial", names),
+        "source": mistakes.read("source", field, "source", space_time),
+        "reaction": mistakes.read("reaction", field, "reaction", ("u", *space_time)),
+        "exact": mistakes.read("exact", field, "exact", space_time),
+    }
+    if read["source"] == FROM_EXACT and given.get("exact") is None:
+        mistakes.add("source", f'"{FROM_EXACT}" has no exact solution to work from; give exact')
+    listed = given.get("point_sources") or ()
+    keyed = {
+        f"point_sources.{i}": v
+        for i, v in enumerate(listed if values.is_list(listed) else [listed])
+    }
+    sources = [
+        mistakes.read(key, releases.read_point_source, value, key, names, parameters)
+        for key, value in keyed.items()
+    ]
+    return read | {"point_sources": tuple(source for source in sources if source)}
