@@ -1,0 +1,1 @@
+"""Time steps: a file for each family of schemes, and what they share."""

@@ -1,0 +1,37 @@
+"""Putting a user's function or data on a distributed field; each rank takes only its share."""
+
+import numpy as np
+
+from parfrac.arrays import view_of
+from parfrac.inputs.fields import NodeValues
+from parfrac.parallel.field import Field, Separable
+from parfrac.parallel.nodes import node_box
+from parfrac.parallel.pencils import Pencils
+from parfrac.problem.equation import Problem
+from parfrac.problem.functions import Function
+from parfrac.problem.points import unit_masses
+from parfrac.problem.releases import PointMass
+
+
+def fill(
+    problem: Problem,
+    pencils: Pencils,
+    field: Field,
+    given: Function | NodeValues | PointMass | None,
+    time: float = 0.0,
+) -> None:
+    if isinstance(given, NodeValues):
+        nodes = [axis.nodes for axis in problem.axes]
+        given.read_into(field.values, node_box(problem.axes, field.box), nodes)
+    elif isinstance(given, Function):
+        moment = {"t": time} if "t" in given.variables else {}
+        for piece in pencils.pieces(field):
+            field.part(piece).T[...] = given(**problem.coordinates(piece), **moment)
+    else:
+        field.values[...] = 0
+        if given is not None:
+            along_x, *others = unit_masses(problem.axes, given.position)
+            release = Separable([[given.mass * along_x, *others]])
+            for piece in pencils.pieces(field):
+                part = field.part(piece)
+                release.add_to(part, piece, view_of(np.empty(part.size), piece))

@@ -1,0 +1,44 @@
+"""The first-order fractional-step scheme."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from parfrac.arrays import Array
+from parfrac.operators.weights import Complex
+from parfrac.parallel.field import Scaled
+from parfrac.schemes.base import Scheme, Setting
+
+
+class FractionalStep(Scheme):
+    """The paper's FS, (3.4), with a z stage like the y stage:
+
+        (I - Ax) u1 = (I + Ax) u + step f,   (I - Ay) u2 = u1 + Ay u,   (I - Az) u3 = u2 + Az u
+
+    Each stage multiplies (its input + u) by its S, so u <- 2 Sx Sy Sz u - u + step Sx Sy Sz f.
+    """
+
+    name = "fractional-step"
+    order = 1
+    dimensions = (2, 3)
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        solves = setting.solves()
+        self.forcing = setting.forcing(solves)
+        self._twice = solves | {0: solves[0].affine(2)}
+
+    @classmethod
+    def work_fields(cls, dimension: int) -> int:
+        return 1
+
+    def advance(self, index: int) -> None:
+        u, (new,) = self.u, self.work
+        plus = [Scaled(u, -1), *self.forcing.addends(index, 0)]
+        self.pencils.sweep(u, self._twice, plus, end=0, out=new)
+        self.levels, self.work = [new], [u]
+
+    @staticmethod
+    def amplification(halves: Sequence[Complex]) -> Array:
+        return np.asarray(np.abs(2 / math.prod(1 - a for a in halves) - 1))

@@ -1,0 +1,119 @@
+"""The source that makes a given function the solution: `source = "from-exact"`."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from parfrac.arrays import Array
+from parfrac.errors import InputError, Mistakes
+from parfrac.formulas.derivatives import derivative
+from parfrac.formulas.separation import Term, separate
+from parfrac.formulas.tree import MINUS_ONE, Expression, product
+from parfrac.operators.quadrature import apply_operator
+from parfrac.problem.axis import Axis
+from parfrac.problem.equation import FROM_EXACT, Problem
+
+# How far from 0 the solution may be at an absorbing end, as a share of its peak.
+_BOUNDARY_TOLERANCE = 1e-9
+
+# A function of time, and a vector for each axis.
+Piece = tuple[Callable[[float], float], list[Array]]
+
+
+def derive_source(problem: Problem, end: float) -> list[Piece]:
+    """u_t less each axis' operator on u, as a sum of products. The reaction is not in it."""
+    _check_covered(problem)
+    mistakes = Mistakes()
+    derived = mistakes.read("exact", lambda: list(_pieces(problem, end)))
+    mistakes.raise_any()
+    return derived or []
+
+
+def _check_covered(problem: Problem) -> None:
+    uncovered = ["point_sources"] if problem.point_sources else []
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        uncovered += [f"the {end} end of {name}" for end in set(axis.boundary) - {"absorbing"}]
+        if axis.form == "flux" and not axis.is_uniform:
+            uncovered.append(f"the flux form with variable coefficients on {name}")
+    if uncovered:
+        raise InputError(
+            f'"{FROM_EXACT}" does not cover {" or ".join(uncovered)}; write the source out',
+            "source",
+        )
+
+
+def _pieces(problem: Problem, end: float) -> Iterator[Piece]:
+    terms = _one_variable_terms(problem)
+    _check_ends(problem, terms, end)
+    for in_time, factors in terms:
+        named = list(zip(problem.axes, problem.names, factors, strict=True))
+        vectors = [_sampled(factor, name, axis.points) for axis, name, factor in named]
+        yield _of_time(derivative(in_time, "t")), vectors
+        for index, (axis, name, factor) in enumerate(named):
+            operated = [*vectors[:index], apply_operator(axis, name, factor), *vectors[index + 1 :]]
+            if not np.isfinite(operated[index]).all():
+                raise InputError(f"its derivatives in {name} are not finite; make it smooth inside")
+            yield _of_time(product([MINUS_ONE, in_time])), operated
+
+
+def _one_variable_terms(problem: Problem) -> list[tuple[Expression, list[Expression]]]:
+    expression = problem.exact.expression() if problem.exact else None
+    if expression is None:
+        raise InputError(
+            f'"{FROM_EXACT}" cannot see what this callable computes; give it as a formula, or '
+            "build it from NumPy's elementwise functions alone"
+        )
+
+    def part(term: Term, *names: str) -> Expression:
+        return product(f for f in term if f.variables == set(names))
+
+    terms = separate(expression)
+    for factor in (factor for term in terms for factor in term if len(factor.variables) > 1):
+        raise InputError(
+            f"it does not separate: one factor holds {' and '.join(sorted(factor.variables))}; "
+            f'"{FROM_EXACT}" needs a sum of products of one-variable factors, so write it as '
+            "one, or write the source out"
+        )
+    return [
+        (product([part(term), part(term, "t")]), [part(term, name) for name in problem.names])
+        for term in terms
+    ]
+
+
+def _check_ends(
+    problem: Problem, terms: list[tuple[Expression, list[Expression]]], end: float
+) -> None:
+    """The sum of the terms must vanish at both ends of each axis, at a few times."""
+    samples = [_with_ends(axis) for axis in problem.axes]
+    values = np.zeros((5, *map(len, samples)))
+    for in_time, factors in terms:
+        vectors = [_sampled(in_time, "t", end * np.array([0.01, 0.23, 0.57, 0.81, 1]))]
+        vectors += map(_sampled, factors, problem.names, samples)
+        values += math.prod(np.ix_(*vectors))
+    for index, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True)):
+        for side in (0, -1):
+            gap = np.abs(values.take(side, index + 1)).max()
+            if not gap <= _BOUNDARY_TOLERANCE * np.abs(values).max():
+                raise InputError(
+                    f"it breaks the boundary condition: it reaches {gap:.3g} at {name} = "
+                    f"{axis.range[side]:g}, where an absorbing end needs 0; multiply it by a "
+                    "factor that vanishes there"
+                )
+
+
+def _with_ends(axis: Axis) -> Array:
+    return np.linspace(*axis.range, 32)
+
+
+def _sampled(factor: Expression, name: str, at: Array) -> Array:
+    values = np.broadcast_to(factor.evaluate({name: at}), at.shape)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"it is not finite at {name} = {at[np.isfinite(values).argmin()]:g}; make it so"
+        )
+    return values
+
+
+def _of_time(expression: Expression) -> Callable[[float], float]:
+    return lambda time: float(expression.evaluate({"t": time}))

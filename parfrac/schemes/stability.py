@@ -1,0 +1,72 @@
+"""How much a scheme amplifies its worst mode, from the spectra of the axes.
+
+The axes commute, so the modes are products of 1D modes, and each has a scalar amplification.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from parfrac.operators import spectrum
+from parfrac.operators.weights import Complex
+from parfrac.problem.axis import Axis
+from parfrac.schemes.base import Scheme
+
+_COARSE_MODES = 48
+_STARTS = 4
+# Above the round-off in the eigenvalue of a conserved mode, which is double in two-step schemes.
+TOLERANCE = 1e-7
+
+
+class Spectra:
+    def __init__(self, axes: Sequence[Axis], exact: bool = False) -> None:
+        found: dict[Hashable, Complex] = {}
+        for axis in axes:
+            if axis.signature not in found:
+                values = spectrum.eigenvalues(axis, exact)
+                values[np.abs(values) < 1e-13 * np.abs(values).max()] = 0
+                found[axis.signature] = values[np.argsort(np.abs(values))]
+        self.eigenvalues = [found[axis.signature] for axis in axes]
+        self.are_exact = exact or all(len(axis.points) <= spectrum.EXACT_UP_TO for axis in axes)
+
+    def true_growth(self, step: float) -> float:
+        """The spectral radius of a step that is exact in time."""
+        return math.exp(min(700, step * sum(values.real.max() for values in self.eigenvalues)))
+
+    def radius(self, scheme: type[Scheme], step: float) -> float:
+        """The spectral radius of a step: a coarse search, then a climb along one axis at a time."""
+        halves = [step / 2 * values for values in self.eigenvalues]
+        coarse = [_thinned(values) for values in halves]
+        with np.errstate(all="ignore"):
+            grid = np.nan_to_num(scheme.amplification(np.ix_(*coarse)))
+            starts = np.unravel_index(np.argsort(grid, axis=None)[-_STARTS:], grid.shape)
+            modes = zip(
+                *(values[at, None] for values, at in zip(coarse, starts, strict=True)), strict=True
+            )
+            return max(_climb(scheme, halves, list(mode)) for mode in modes)
+
+    def is_stable(self, scheme: type[Scheme], step: float) -> bool:
+        return self.radius(scheme, step) <= 1 + TOLERANCE
+
+
+def _thinned(values: Complex) -> Complex:
+    """Eigenvalues spread evenly and geometrically in size, with their conjugates."""
+    upper = values[values.imag >= 0]
+    even = np.linspace(0, len(upper) - 1, _COARSE_MODES // 4)
+    picked = upper[
+        np.unique(
+            np.round([*even, *np.geomspace(1, len(upper), _COARSE_MODES // 3) - 1]).astype(int)
+        )
+    ]
+    return np.unique(np.concatenate([picked, picked.conj()]))
+
+
+def _climb(scheme: type[Scheme], halves: list[Complex], mode: list[Complex]) -> float:
+    best, before = 0.0, -1.0
+    while best > before:
+        before = best
+        for axis, values in enumerate(halves):
+            line = np.nan_to_num(scheme.amplification([*mode[:axis], values, *mode[axis + 1 :]]))
+            mode[axis], best = values[[line.argmax()]], max(best, float(line.max()))
+    return best
