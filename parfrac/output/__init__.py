@@ -1,0 +1,1 @@
+"""The output directory: writing it safely, continuing it, and reading it."""

@@ -1,0 +1,91 @@
+"""A checkpoint: a snapshot with every time level, the problem's fingerprint and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parfrac.arrays import overlap, within
+from parfrac.errors import InputError
+from parfrac.inputs.hdf5 import open_finished
+from parfrac.inputs.values import check_format
+from parfrac.output.checksum import joined, partial_checksum
+from parfrac.output.fieldfile import FieldWriter
+from parfrac.parallel.field import Field
+
+_LEVELS = ("u", "previous")
+
+
+class Damaged(Exception):
+    """Raised on all ranks together."""
+
+
+class Header(NamedTuple):
+    step: int
+    fingerprint: dict[str, Any]
+    checksums: list[str]
+
+
+def save(
+    writer: FieldWriter,
+    path: Path,
+    levels: Sequence[Field],
+    step: int,
+    time: float,
+    fingerprint: dict[str, Any],
+) -> None:
+    checksums = []
+    for field in levels:
+        writer.pencils.move(field, 0)
+        partials = (partial_checksum(writer.values(field, p), p.nodes) for p in writer.pieces)
+        checksums.append(joined(writer.team, partials))
+    texts = {"fingerprint": json.dumps(fingerprint), "checksum": " ".join(checksums)}
+    fields = dict(zip(_LEVELS, levels, strict=False))
+    writer.write(path, fields, step, time, **texts, header_checksum=_seal(step, **texts))
+
+
+def read_header(path: Path) -> Header | str:
+    """The header, or what is wrong with it."""
+    try:
+        with open_finished(path) as file:
+            check_format(file.attrs["format_version"], path)
+            step = int(file.attrs["step"])
+            texts = {key: file.attrs[key].decode() for key in ("fingerprint", "checksum")}
+            if file.attrs["header_checksum"].decode() != _seal(step, **texts):
+                return "its header does not match its checksum"
+    except InputError:
+        raise
+    except Exception as error:  # damage can surface as almost anything
+        return str(error)
+    return Header(step, json.loads(texts["fingerprint"]), texts["checksum"].split())
+
+
+def load(
+    writer: FieldWriter, path: Path, levels: Sequence[Field], checksums: list[str] | None
+) -> None:
+    """Each rank reads its own share, with no MPI-IO and no lock."""
+    found = []
+    for name, field in zip(_LEVELS, levels, strict=False):
+        writer.pencils.relabel(field, 0)
+        partials, fault = [], ""
+        try:
+            with open_finished(path) as file:
+                for piece in writer.pieces:
+                    values = np.asarray(file[name][piece.nodes[::-1]], dtype=float).T
+                    partials.append(partial_checksum(values, piece.nodes))
+                    held = overlap(piece.unknowns, field.box)
+                    field.part(held)[...] = values[within(held, piece.unknowns)]
+        except Exception as error:
+            fault = str(error) or type(error).__name__
+        for fault_somewhere in filter(None, writer.team.everyones(fault)):
+            raise Damaged(fault_somewhere)
+        found.append(joined(writer.team, partials))
+    if checksums is not None and found != checksums:
+        raise Damaged("its values do not match its checksum")
+
+
+def _seal(step: int, fingerprint: str, checksum: str) -> str:
+    return hashlib.sha256(f"{step} {fingerprint} {checksum}".encode()).hexdigest()

@@ -1,0 +1,185 @@
+"""A run's output directory. Its methods are called on all ranks together; the first one writes."""
+
+import contextlib
+import json
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from parfrac.errors import InputError, ParfracError, ParfracWarning, explain
+from parfrac.output import checkpoints, files, xdmf
+from parfrac.output.diagnostics import Log
+from parfrac.output.fieldfile import FieldWriter
+from parfrac.output.fingerprint import Fingerprint, changes
+from parfrac.output.snapshots import Snapshot, finished_snapshots
+from parfrac.parallel.field import Field
+from parfrac.version import FORMAT_VERSION, VERSION
+
+# The index is rewritten whole, so with thousands of snapshots it may lag to stay this cheap.
+_INDEX_TIME_SHARE = 0.05
+_ALWAYS_INDEXED = 100
+
+
+class RunDirectory:
+    def __init__(self, path: Path, writer: FieldWriter, fingerprint: Fingerprint) -> None:
+        self.path, self._writer, self._fingerprint = path, writer, fingerprint
+        self._team, self._first_fingerprint = writer.team, fingerprint.at(0)
+        self._snapshots: list[Snapshot] = []
+        self._next_index = 0
+        self._good_checkpoint: Path | None = None
+        self._log: Log | None = None
+        self._index_due = 0.0
+        self._summary: dict[str, Any] = {}
+
+    def survey(self, steps: int) -> dict[str, Any] | None:
+        """Learn what is here already and refuse another problem; return the summary, if any."""
+
+        def look() -> tuple[dict[str, Any] | None, list[Snapshot], int]:
+            last = max(files.numbered(self.path, "snapshot"), default=-1)
+            return files.read_summary(self.path), finished_snapshots(self.path), last + 1
+
+        summary, self._snapshots, self._next_index = self._team.on_root(look)
+        if summary:
+            self._refuse_changes(summary["fingerprint"], self._first_fingerprint)
+        if self._snapshots:
+            self._refuse_to_go_back(self._snapshots[-1].step, self._snapshots[-1].time, steps)
+        return summary
+
+    def load_last_snapshot(self, field: Field, step: int) -> bool:
+        if not self._snapshots or self._snapshots[-1].step != step:
+            return False
+        try:
+            checkpoints.load(self._writer, self._snapshots[-1].path, [field], None)
+        except checkpoints.Damaged:
+            return False
+        return True
+
+    def restore(self, levels: Sequence[Field], steps: int, identified: bool) -> int | None:
+        """Load the newest sound checkpoint and return its step; None if the run starts afresh."""
+        found = self._team.on_root(lambda: list(files.numbered(self.path, "checkpoint").values()))
+        while found:
+            path = found.pop()
+            header = self._team.on_root(lambda: checkpoints.read_header(path))  # noqa: B023
+            try:
+                if isinstance(header, str):
+                    raise checkpoints.Damaged(header)
+                self._refuse_to_go_back(
+                    header.step, header.step * header.fingerprint["time.step"], steps
+                )
+                self._refuse_changes(header.fingerprint, self._fingerprint.at(header.step))
+                checkpoints.load(self._writer, path, levels, header.checksums)
+            except checkpoints.Damaged as damage:
+                instead = found[-1].name if found else "the start"
+                with self._team.together():
+                    if self._team.is_root:
+                        message = f"{path} is damaged ({damage}); falling back to {instead}"
+                        warnings.warn(message, ParfracWarning, 2)
+            else:
+                self._good_checkpoint = path
+                return header.step
+        if self._snapshots and not identified:
+            raise InputError(
+                f"{self.path} has snapshots but no summary or checkpoint to tell which problem "
+                "they are of; use --overwrite, or choose another directory"
+            )
+        return None
+
+    @contextlib.contextmanager
+    def recording(
+        self,
+        summary: dict[str, Any],
+        columns: Sequence[str],
+        restored: int | None,
+        case: str | None,
+    ) -> Iterator[None]:
+        """Start or continue the small files, and leave word in the summary if the run fails."""
+        self.write_summary(summary)
+        try:
+            with self._team.together():
+                if self._team.is_root:
+                    if case is not None:
+                        files.write_text(self.path / files.CASE, files.CASE_HEADING + case)
+                    keep_through = -1 if restored is None else restored
+                    self._log = Log(self.path / files.DIAGNOSTICS, columns, keep_through)
+            yield
+        except Exception as error:
+            if self._team.is_root:
+                with contextlib.suppress(ParfracError):
+                    self._write_summary(
+                        self._summary | {"status": "failed", "error": str(explain(error))}
+                    )
+            raise
+        finally:
+            if self._log:
+                self._log.close()
+
+    def write_snapshot(self, field: Field, step: int, model_time: float) -> None:
+        """One that a run wrote before it was cut short stays as it is."""
+        if not self._snapshots or step > self._snapshots[-1].step:
+            path = files.snapshot_path(self.path, self._next_index)
+            self._writer.write(path, {"u": field}, step, model_time)
+            self._snapshots.append(Snapshot(path, step, model_time))
+            self._next_index += 1
+        with self._team.together():
+            if len(self._snapshots) <= _ALWAYS_INDEXED or time.monotonic() > self._index_due:
+                self._write_index()
+
+    def write_row(self, row: Mapping[str, float]) -> None:
+        """A failure shows at the next agreement, which keeps this free of collectives."""
+        if self._log:
+            with self._team.deferring():
+                self._log.append(row)
+
+    def write_checkpoint(self, levels: Sequence[Field], step: int, model_time: float) -> None:
+        path = files.checkpoint_path(self.path, step)
+        if path == self._good_checkpoint:
+            return
+        with self._team.together():
+            if self._log:  # no row before a checkpoint may be lost, since none is made again
+                self._log.sync()
+        checkpoints.save(self._writer, path, levels, step, model_time, self._fingerprint.at(step))
+        with self._team.together():
+            if self._team.is_root:
+                for old in files.numbered(self.path, "checkpoint").values():
+                    if old not in (path, self._good_checkpoint):
+                        old.unlink()
+        self._good_checkpoint = path
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        self._summary = summary
+        with self._team.together():
+            if self._team.is_root:
+                self._write_summary(summary)
+
+    def _write_summary(self, summary: dict[str, Any]) -> None:
+        self._write_index()
+        versions = {"format_version": FORMAT_VERSION, "parfrac_version": VERSION}
+        whole = versions | summary | {"fingerprint": self._first_fingerprint}
+        files.write_text(self.path / files.SUMMARY, json.dumps(whole, indent=2) + "\n")
+
+    def _write_index(self) -> None:
+        if self._team.is_root and self._snapshots:
+            started = time.monotonic()
+            text = xdmf.collection(self._snapshots, self._writer.problem.shape)
+            files.write_text(self.path / files.XDMF, text)
+            self._index_due = started + (time.monotonic() - started) / _INDEX_TIME_SHARE
+
+    def _refuse_changes(self, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+        if changed := changes(before, now):
+            extend = "; to extend a run, raise steps along with end" * any(
+                "time.step" in c for c in changed
+            )
+            raise InputError(
+                f"{self.path} holds a run of another problem: {'; '.join(changed)}. "
+                f"Undo that to resume, or choose another directory{extend}"
+            )
+
+    def _refuse_to_go_back(self, step: int, model_time: float, steps: int) -> None:
+        if step > steps:
+            raise InputError(
+                f"{self.path} has reached t = {model_time:g} at step {step}, past this run's last "
+                f"step, {steps}; raise end, or choose another directory",
+                "end",
+            )

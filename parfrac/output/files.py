@@ -1,0 +1,106 @@
+"""The names in an output directory, and how a file gets its name only when it is complete."""
+
+import contextlib
+import errno
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from parfrac.errors import InputError, RunError
+from parfrac.inputs.values import check_format
+
+SUMMARY, DIAGNOSTICS, XDMF, CASE = "summary.json", "diagnostics.csv", "run.xdmf", "case.toml"
+CASE_HEADING = "# The case as parfrac ran it, with overrides applied.\n"
+
+_UNFINISHED = ".part"
+_NUMBERED = re.compile(r"(snapshot|checkpoint)-([0-9]{6,})\.h5")
+
+
+def snapshot_path(directory: Path, index: int) -> Path:
+    return directory / f"snapshot-{index:06d}.h5"
+
+
+def checkpoint_path(directory: Path, step: int) -> Path:
+    return directory / f"checkpoint-{step:010d}.h5"
+
+
+def numbered(directory: Path, kind: str) -> dict[int, Path]:
+    """The finished files of a kind, "snapshot" or "checkpoint", in the order of their numbers."""
+    matches = ((_NUMBERED.fullmatch(path.name), path) for path in directory.iterdir())
+    return dict(
+        sorted((int(match[2]), path) for match, path in matches if match and match[1] == kind)
+    )
+
+
+def results(directory: Path) -> list[Path]:
+    """The finished files that have one of parfrac's names."""
+    return sorted(path for path in directory.iterdir() if _is_ours(path.name))
+
+
+def remove_unfinished(directory: Path) -> None:
+    for path in directory.glob(f".*{_UNFINISHED}"):
+        if _is_ours(path.name[1:].removesuffix(_UNFINISHED)):
+            path.unlink()
+
+
+def _is_ours(name: str) -> bool:
+    return name in (SUMMARY, DIAGNOSTICS, XDMF, CASE) or bool(_NUMBERED.fullmatch(name))
+
+
+def unfinished(path: Path) -> Path:
+    return path.with_name(f".{path.name}{_UNFINISHED}")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failed write into a message, and give back the space of the unfinished file."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # h5py raises both
+        with contextlib.suppress(OSError):
+            unfinished(path).unlink()
+        code = getattr(error, "errno", None)
+        raise RunError(
+            f"cannot write {path}: {os.strerror(code) if code else error}; check the free space, "
+            "quota and permissions there, then resume (what was written before is intact)"
+        ) from error
+
+
+def publish(path: Path) -> None:
+    """Sync the unfinished file, give it its name, and sync that name."""
+    _sync(unfinished(path))
+    unfinished(path).replace(path)
+    _sync(path.parent)
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path):
+        unfinished(path).write_text(text, encoding="utf-8", errors="replace", newline="")
+        publish(path)
+
+
+def read_summary(directory: Path) -> dict[str, Any] | None:
+    path = directory / SUMMARY
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        version = summary["format_version"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check its permissions") from None
+    check_format(version, path)
+    return summary
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # not every file system can
+            raise
+    finally:
+        os.close(descriptor)

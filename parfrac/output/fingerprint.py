@@ -1,0 +1,145 @@
+"""What identifies a problem, so that a resumed run can name what has changed.
+
+Formulas are kept as text and data by checksum. A callable can only be sampled: at times that the
+run has passed, and compared with a tolerance, since machines round differently.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parfrac.arrays import Array, pieces, shape_of
+from parfrac.inputs.fields import NodeValues
+from parfrac.parallel.pencils import Pencils
+from parfrac.problem.axis import COEFFICIENTS, Axis
+from parfrac.problem.equation import Problem
+from parfrac.problem.functions import Function
+from parfrac.problem.releases import PointMass, RateTable
+
+_SAMPLES_AN_AXIS = 64
+_FREQUENCIES = (0.731, 1.937, 2.713)
+
+
+class Fingerprint:
+    def __init__(
+        self,
+        problem: Problem,
+        pencils: Pencils,
+        settings: Mapping[str, Any],
+        checksums: Mapping[str, str],
+    ) -> None:
+        """`checksums` are those of the fields that are given as data, by key."""
+        self._problem, self._pencils, self._step = problem, pencils, settings["time.step"]
+        self._fixed: dict[str, Any] = {"axes": ", ".join(problem.names)}
+        self._callables: dict[str, Function] = {}
+        for name, axis in zip(problem.names, problem.axes, strict=True):
+            self._fixed |= {f"{name}.{key}": value for key, value in _of_axis(axis).items()}
+        given = {key: getattr(problem, key) for key in ("initial", "source", "reaction", "exact")}
+        for index, source in enumerate(problem.point_sources):
+            given[f"point_sources.{index}.position"] = list(source.position)
+            given[f"point_sources.{index}.rate"] = source.rate
+        for key, value in given.items():
+            if isinstance(value, Function) and value.formula is None:
+                self._callables[f"equation.{key}"] = value
+            elif value is not None:
+                self._fixed[f"equation.{key}"] = (
+                    f"data with checksum {checksums[key]}"
+                    if isinstance(value, NodeValues)
+                    else _plain(value)
+                )
+        self._fixed |= settings
+
+    def at(self, step: int) -> dict[str, Any]:
+        """The fingerprint once `step` steps are done. All ranks must call it together."""
+        passed = sorted({max(0, step * quarter // 4 - 1) for quarter in range(1, 5)})
+        times = [(index + 0.5) * self._step for index in passed]
+        return self._fixed | {key: self._sampled(f, times) for key, f in self._callables.items()}
+
+    def _sampled(self, function: Function, times: list[float]) -> dict[str, list[float]]:
+        sums = np.zeros(3)
+        with self._pencils.team.together():
+            for number, time in enumerate(times if "t" in function.variables else times[:1], 1):
+                if function.variables != ("t",):
+                    sums += self._over_the_grid(function, time) / number
+                elif self._pencils.team.is_root:
+                    sums += _sums(function(t=time), [number])
+        return {"sums": self._pencils.team.sum(sums).tolist()}
+
+    def _over_the_grid(self, function: Function, time: float) -> Array:
+        problem, pencils, sums = self._problem, self._pencils, np.zeros(3)
+        thin = "t" in function.variables
+        strides = [-(-size // _SAMPLES_AN_AXIS) if thin else 1 for size in problem.unknowns]
+        for piece in pieces(pencils.decomposition.box(pencils.team.rank, 0), 1 << 18):
+            thinned = tuple(
+                slice(-(-s.start // k) * k, s.stop, k) for s, k in zip(piece, strides, strict=True)
+            )
+            if min(shape_of(thinned)) > 0:
+                indices = np.ix_(*(np.arange(s.start, s.stop, s.step) for s in thinned[::-1]))[::-1]
+                known: dict[str, Any] = {**problem.coordinates(thinned), "t": time}
+                known["u"] = np.cos(sum(indices)) ** 2 if "u" in function.variables else None
+                values = function.unchecked(**{name: known[name] for name in function.variables})
+                sums += _sums(np.where(np.isfinite(values), values, 0), indices)
+        return sums
+
+
+def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    def told(value: Any) -> str:
+        return "not given" if value is None else str(value)[:60]
+
+    return [
+        f"{key} has other values"
+        if isinstance(before.get(key), dict) or isinstance(now.get(key), dict)
+        else f"{key} was {told(before.get(key))} and is now {told(now.get(key))}"
+        for key in {**before, **now}
+        if not _same(before.get(key), now.get(key))
+    ]
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return bool(np.allclose(one["sums"], other["sums"], rtol=0, atol=1e-11 * one["sums"][0]))
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-13)
+    return bool(one == other)
+
+
+def _of_axis(axis: Axis) -> dict[str, Any]:
+    described = {
+        key: getattr(axis, key) for key in ("cells", "order", "stencil", "form", "tempering")
+    }
+    described |= {"range": list(axis.range), "boundary": list(axis.boundary)}
+    for key in COEFFICIENTS:
+        value = getattr(axis, key)
+        described[key] = value if isinstance(value, float) else _digest(axis.sampled(key))
+    return described
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Function):
+        return str(value.formula)
+    if isinstance(value, PointMass):
+        return [*value.position, value.mass]
+    if isinstance(value, RateTable):
+        return _digest(np.concatenate([value.times, value.rates]))
+    return value
+
+
+def _digest(values: Array) -> dict[str, list[float]]:
+    return {"sums": _sums(values, [np.arange(len(values))]).tolist()}
+
+
+def _sums(values: Array, indices: Sequence[Any]) -> Array:
+    """The size of the values, and two sums in which each index weighs differently."""
+
+    def weights(shift: float) -> Iterable[Any]:
+        return (
+            np.cos(f * i * (1 + shift) + shift) for f, i in zip(_FREQUENCIES, indices, strict=False)
+        )
+
+    return np.array(
+        [np.abs(values).sum(), *((values * math.prod(weights(s))).sum() for s in (0.0, 0.01))]
+    )

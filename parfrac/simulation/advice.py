@@ -1,0 +1,127 @@
+"""What can be foreseen of a run: a scheme that blows up, and results that will oscillate."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from parfrac.arrays import Array
+from parfrac.errors import InputError
+from parfrac.operators.line import amplifies_short_waves, tempering_rate
+from parfrac.problem.axis import MAX_CELLS, Axis
+from parfrac.problem.equation import Problem
+from parfrac.schemes.stability import TOLERANCE, Spectra
+from parfrac.simulation.settings import MAX_STEPS, Settings
+
+_PECLET_LIMIT = 2.0
+# The share of the peak that may still flip sign at the third step.
+_RINGING_LIMIT = 0.03
+
+
+def check_stability(
+    problem: Problem, settings: Settings, spectra: Spectra | None = None
+) -> list[str]:
+    """Refuse a scheme and step that blow up a problem that does not grow; return any warnings."""
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        if amplifies_short_waves(axis):
+            cells = math.ceil(4 * axis.tempering * axis.spacing * axis.cells)
+            raise InputError(
+                f'on this grid it makes the "{axis.stencil}" stencil amplify short waves; use at '
+                f'least {cells} cells, or "second-order"',
+                f"{name}.tempering",
+            )
+    scheme = settings.scheme
+    if len(problem.axes) in scheme.always_stable or all(map(_is_symmetric, problem.axes)):
+        return []
+    spectra = spectra or Spectra(problem.axes)
+    if spectra.is_stable(scheme, settings.step):
+        return []
+    if not spectra.are_exact:  # an estimate is no ground for a refusal
+        return check_stability(problem, settings, Spectra(problem.axes, exact=True))
+    radius = spectra.radius(scheme, settings.step)
+    told = (
+        f'"{scheme.name}" with a step of {settings.step:g} amplifies a mode by {radius:.4f} a step'
+    )
+    true_growth = spectra.true_growth(settings.step)
+    if true_growth > 1 + TOLERANCE:
+        too_fast = settings.steps * math.log(radius / true_growth) > 1
+        return [f'{told}, and the problem itself by {true_growth:.4f}; use "factored"'] * too_fast
+    steps = settings.steps
+    while steps < MAX_STEPS and not spectra.is_stable(scheme, settings.end / steps):
+        steps *= 2
+    told = (
+        f'{told}, though the problem does not grow: it is unstable; use scheme = "factored", which '
+        f"is stable at any step, or a step of {settings.end / steps:.12g} (steps = {steps})"
+    )
+    if settings.allow_unstable:
+        return [told]
+    raise InputError(f"{told}, or insist with --allow-unstable (allow_unstable=True)", "scheme")
+
+
+def _is_symmetric(axis: Axis) -> bool:
+    """The Riesz case, whose eigenvalues are real and at most 0: there every scheme is stable."""
+    left, right, velocity = axis.coefficients
+    plain = axis.is_uniform and "reflecting" not in axis.boundary
+    return plain and not velocity.any() and (axis.order == 2 or left[0] == right[0])
+
+
+def peclet_warnings(problem: Problem) -> Iterator[str]:
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        left, right, velocity = axis.coefficients
+        moving = velocity != 0
+        if axis.stencil == "grunwald" or not moving.any():
+            continue
+        with np.errstate(divide="ignore", over="ignore"):
+            peclet = np.max(np.abs(velocity[moving]) / (left + right)[moving]) * axis.spacing ** (
+                axis.order - 1
+            )
+            cells = axis.cells * (peclet / _PECLET_LIMIT) ** (1 / (axis.order - 1))
+        if peclet > _PECLET_LIMIT * (1 + 1e-9):
+            finer = f"{name}.cells = {math.ceil(cells)} or more, or " if cells <= MAX_CELLS else ""
+            yield (
+                f"the cell Peclet number on {name} is {peclet:.3g}, above {_PECLET_LIMIT:g}, "
+                "so central advection will oscillate wherever the field is steep; "
+                f'use {finer}stencil = "grunwald"'
+            )
+
+
+def ringing_warnings(problem: Problem, settings: Settings, lines: Sequence[Array]) -> Iterator[str]:
+    """`lines` run through the peak of the initial field, one along each axis."""
+
+    def worst(steps: int) -> float:
+        return max(
+            _ringing(axis, line, settings.end / steps)
+            for axis, line in zip(problem.axes, lines, strict=True)
+        )
+
+    if not settings.scheme.rings or worst(settings.steps) <= _RINGING_LIMIT:
+        return
+    steps = settings.steps
+    while steps < MAX_STEPS and worst(steps) > _RINGING_LIMIT:
+        steps *= 2
+    yield (
+        f"a step of {settings.step:g} is so long for this sharp initial field that "
+        'Crank-Nicolson will ring; use scheme = "exponential", '
+        f"or a step of {settings.end / steps:.12g} (steps = {steps})"
+    )
+
+
+def _ringing(axis: Axis, line: Array, step: float) -> float:
+    """The share of the peak in waves that flip sign each step, with coefficients as at the peak."""
+    peak = int(np.abs(line).argmax())
+    if not line[peak]:
+        return 0.0
+    wave = line / line[peak]
+    if not axis.is_periodic:  # mirrored in both ends, it is periodic too
+        low, high = (-1 if end == "absorbing" else 1 for end in axis.boundary)
+        nodes = np.zeros(axis.cells + 1)
+        nodes[axis.unknowns] = wave
+        half = np.concatenate([nodes[:-1], high * nodes[:0:-1]])
+        wave = np.concatenate([half, low * high * half])
+    left, right, _ = (c[min(peak, len(c) - 1)] for c in axis.coefficients)
+    order, rate = axis.order, tempering_rate(axis)
+    ik = 2j * np.sin(np.pi * np.fft.rfftfreq(len(wave))) / axis.spacing
+    symbol = (rate + ik) ** order - rate**order - order * rate ** (order - 1) * ik
+    half_step = step / 2 * (left * symbol + right * symbol.conj())
+    flipping = np.maximum(0, -((1 + half_step) / (1 - half_step)).real)
+    return float(np.abs(np.fft.irfft(flipping**3 * np.fft.rfft(wave), len(wave))).max())

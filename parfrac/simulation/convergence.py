@@ -1,0 +1,125 @@
+"""Errors and observed orders under refinement, against the exact solution or the next grid."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parfrac.arrays import Box, pieces, size_of, view_of
+from parfrac.errors import InputError
+from parfrac.inputs.fields import NodeValues
+from parfrac.output.measures import Measures, norms
+from parfrac.parallel.decomposition import Decomposition
+from parfrac.parallel.field import Field
+from parfrac.parallel.team import Team
+from parfrac.parallel.transpose import Transpose
+from parfrac.problem.axis import COEFFICIENTS, MAX_CELLS
+from parfrac.problem.equation import Problem
+from parfrac.simulation.settings import MAX_STEPS, Settings
+from parfrac.simulation.solver import set_up
+
+
+class Level(NamedTuple):
+    cells: tuple[int, ...]
+    steps: int
+    max_error: float
+    max_order: float | None
+    l2_error: float
+    l2_order: float | None
+
+
+class _Solution(NamedTuple):
+    problem: Problem
+    steps: int
+    plan: Decomposition
+    field: Field
+
+
+def study(
+    problem: Problem, settings: Settings, team: Team, levels: int, refine: str, against_exact: bool
+) -> Iterator[Level]:
+    """Halve the cell ("space"), the step ("time") or "both" from one level to the next."""
+    in_space, in_time = (2 if refine != "time" else 1), (2 if refine != "space" else 1)
+    _check_refinable(problem, settings, in_space ** (levels - 1), in_time ** (levels - 1))
+    coarse, before = None, None
+    for level in range(levels):
+        axes = tuple(replace(axis, cells=axis.cells * in_space**level) for axis in problem.axes)
+        refined = replace(problem, axes=axes)
+        steps = settings.steps * in_time**level
+        with set_up(refined, replace(settings, steps=steps, output=None), team) as solver:
+            while solver.index < steps:
+                solver.advance(steps)
+            solved = _Solution(refined, steps, solver.pencils.decomposition, solver.u)
+            if against_exact:
+                judged, errors = (
+                    solved,
+                    Measures(refined, solver.pencils, {}).errors(solver.u, solver.time),
+                )
+            elif coarse:
+                judged, errors = coarse, _difference(team, coarse, solved, in_space)
+        if against_exact or coarse:
+            max_order, l2_order = map(_order, before, errors) if before else (None, None)
+            cells = tuple(axis.cells for axis in judged.problem.axes)
+            yield Level(cells, judged.steps, errors[0], max_order, errors[1], l2_order)
+            before = errors
+        coarse = None if against_exact else solved
+
+
+def _check_refinable(problem: Problem, settings: Settings, in_space: int, in_time: int) -> None:
+    if (
+        max(axis.cells for axis in problem.axes) * in_space > MAX_CELLS
+        or settings.steps * in_time > MAX_STEPS
+    ):
+        raise InputError(
+            f"the finest level would pass the limit of {MAX_CELLS} cells or {MAX_STEPS} steps; "
+            "use fewer levels, or start coarser with --set",
+            "levels",
+        )
+    given = [
+        problem.initial,
+        problem.source,
+        *(getattr(a, k) for a in problem.axes for k in COEFFICIENTS),
+    ]
+    if in_space > 1 and any(isinstance(value, NodeValues | tuple) for value in given):
+        raise InputError(
+            "values given at the nodes cannot be refined; use formulas, or --refine time"
+        )
+
+
+def _order(coarse: float, fine: float) -> float | None:
+    return math.log2(coarse / fine) if coarse > 0 and fine > 0 else None
+
+
+def _difference(team: Team, coarse: _Solution, fine: _Solution, ratio: int) -> tuple[float, float]:
+    """The norms of coarse - fine on the coarse nodes, which are sent to where those are held."""
+    # Coarse unknown i is fine unknown ratio * i + offset.
+    offsets = [(ratio - 1) * axis.unknowns.start for axis in coarse.problem.axes]
+
+    def shared_nodes(box: Box) -> Box:
+        return tuple(
+            slice(-((offset - span.start) // ratio), -((offset - span.stop) // ratio))
+            for span, offset in zip(box, offsets, strict=True)
+        )
+
+    have = [shared_nodes(fine.plan.box(rank, fine.field.layout)) for rank in range(team.size)]
+    want = [coarse.plan.box(rank, coarse.field.layout) for rank in range(team.size)]
+    transpose, mine = Transpose.between(team.comm, have, want), have[team.rank]
+    send, receive = np.empty(size_of(mine)), np.empty(size_of(coarse.field.box))
+    starts = [
+        ratio * m.start + offset - f.start
+        for m, offset, f in zip(mine, offsets, fine.field.box, strict=True)
+    ]
+    transpose.outgoing.scatter(
+        fine.field.values[tuple(slice(s, None, ratio) for s in starts)], mine, send
+    )
+    transpose.exchange(send, receive)
+
+    def gaps() -> Iterator[tuple[Box, np.ndarray]]:
+        for piece in pieces(coarse.field.box, 1 << 18):
+            values = view_of(np.empty(size_of(piece)), piece)
+            transpose.incoming.gather(receive, piece, values)
+            yield piece, coarse.field.part(piece) - values
+
+    return norms(team, coarse.problem.axes, gaps())

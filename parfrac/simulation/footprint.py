@@ -1,0 +1,99 @@
+"""The memory and the disk that a run needs, worked out without allocating anything."""
+
+import math
+from dataclasses import dataclass
+
+from parfrac.errors import InputError
+from parfrac.output.fieldfile import piece_points
+from parfrac.parallel import machine
+from parfrac.parallel.decomposition import MAX_RANKS, MAX_SHARE, Decomposition, decompose
+from parfrac.parallel.team import Team
+from parfrac.problem.equation import Problem
+from parfrac.schemes.product_form import ProductForm
+from parfrac.schemes.source import Source
+from parfrac.simulation.settings import Settings
+
+# Python, NumPy, SciPy, h5py and MPI, once loaded.
+LIBRARY_BYTES = 92e6
+# The working arrays of a pass, as a number of pieces, and what BLAS packs its operands into.
+_WORKING_PIECES = 6
+_BLAS_BYTES = 16e6
+
+
+def in_units(size: float) -> str:
+    power = min(5, int(math.log10(max(size, 1)) // 3))
+    return f"{float(f'{size / 1000**power:.3g}'):g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+@dataclass(frozen=True)
+class Footprint:
+    problem: Problem
+    settings: Settings
+    source: Source
+
+    def memory(self, plan: Decomposition) -> float:
+        """Bytes at the peak, on the rank that needs most."""
+        problem, scheme = self.problem, self.settings.scheme
+        is_product = issubclass(scheme, ProductForm)
+        fields = (
+            1 + scheme.time_levels + scheme.work_fields(len(problem.axes)) + bool(self.source.rest)
+        )
+        fields += len(self.source.fixed_fields) * (2 if is_product and plan.links else 1)
+        sizes = sorted({axis.signature: len(axis.points) ** 2 for axis in problem.axes}.values())
+        kept = 1 if self.settings.compress else 3
+        kept *= (is_product and not problem.is_forced) or not self.settings.compress
+        setting_up = sum(sizes[:-1]) * max(1, kept) + scheme.peak_matrices * sizes[-1]
+        piece = min(plan.share(), max(1 << 16, 512 * max(plan.shape), _plane(plan)))
+        writing = min(plan.share(), piece_points()) if self.settings.output else 0
+        running = fields * plan.share() + kept * sum(sizes) + _WORKING_PIECES * piece + writing
+        blas = min(_BLAS_BYTES, 8 * sizes[-1])
+        return LIBRARY_BYTES + blas + 8 * max(setting_up, running)
+
+    def disk(self) -> float:
+        """Bytes at the peak: all snapshots, two checkpoints, and a third while it is written."""
+        settings = self.settings
+        fields = settings.count(settings.snapshot_stride) + 3 * settings.scheme.time_levels
+        row = 22 * (5 + 2 * len(self.problem.axes) + len(settings.probes))
+        return (
+            fields * (8 * math.prod(self.problem.shape) + 8192)
+            + settings.count(settings.row_stride) * row
+        )
+
+    def ranks_that_fit(self, bytes_a_rank: float) -> int | None:
+        def fits(ranks: int) -> bool:
+            plan = decompose(self.problem.unknowns, ranks)
+            return plan.share() <= MAX_SHARE and self.memory(plan) <= bytes_a_rank
+
+        high = next((2**k for k in range(MAX_RANKS.bit_length()) if fits(2**k)), None)
+        if high is None:
+            return None
+        return next(
+            n for n in range(high // 2 + 1, high + 1) if n % max(1, high // 64) == 0 and fits(n)
+        )
+
+    def refuse_if_too_large(self, team: Team, plan: Decomposition) -> None:
+        ranks_here = len(team.on_this_node(None))
+        free = min(machine.free_memory() / ranks_here, machine.free_address_space())
+        room = LIBRARY_BYTES - float(team.max(-free))  # the libraries are loaded already
+        if self.memory(plan) > room:
+            cause = (
+                f"this run needs {in_units(self.memory(plan))} of memory a rank on {team.size} "
+                f"rank(s), and a rank has {in_units(room)} here"
+            )
+        elif plan.share() > MAX_SHARE:
+            cause = f"a rank's share of {plan.share()} values is more than MPI's 32-bit counts hold"
+        else:
+            return
+        ranks = self.ranks_that_fit(room)
+        if ranks is None:
+            raise InputError(
+                f"{cause}; no rank count would fit, so use fewer cells or more memory a rank"
+            )
+        raise InputError(
+            f"{cause}; it would fit on {ranks} ranks with that much memory each (so on more "
+            "nodes), or use fewer cells"
+        )
+
+
+def _plane(plan: Decomposition) -> int:
+    return min(math.prod(plan.shape[:2]), 1 << 19)

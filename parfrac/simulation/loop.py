@@ -1,0 +1,220 @@
+"""The time loop: when to step, when to write, and when to stop."""
+
+import contextlib
+import signal
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from parfrac.arrays import Array
+from parfrac.errors import Stopped
+from parfrac.inputs.fields import NodeValues
+from parfrac.output import claim, diagnostics, files
+from parfrac.output.checksum import joined, partial_checksum
+from parfrac.output.directory import RunDirectory
+from parfrac.output.fieldfile import FieldWriter, choose_writer
+from parfrac.output.fingerprint import Fingerprint
+from parfrac.output.measures import ERRORS, Measures
+from parfrac.parallel import machine, runtime
+from parfrac.parallel.team import assemble
+from parfrac.problem.equation import Problem
+from parfrac.schemes.filling import fill
+from parfrac.simulation import signals
+from parfrac.simulation.clock import Clock
+from parfrac.simulation.settings import Settings
+from parfrac.simulation.solver import Solver, set_up
+from parfrac.simulation.state import Result
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Progress: TypeAlias = Callable[[int, int], object]
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    comm: "Intracomm | None" = None,
+    progress: Progress | None = None,
+    case_text: str | None = None,
+    started: float | None = None,
+) -> Result:
+    started = time.monotonic() if started is None else started
+    with contextlib.ExitStack() as stack:
+        # With nowhere to put a checkpoint, signals keep their usual meaning.
+        listener = (
+            stack.enter_context(signals.listening()) if settings.output else signals.Listener()
+        )
+        team = stack.enter_context(assemble(comm))
+        if settings.output:
+            team.on_root(partial(claim.check_free, *_claim(problem, settings)))
+        solver = stack.enter_context(set_up(problem, settings, team))
+        loop = _Loop(solver, started, listener, progress)
+        summary = (
+            loop.with_output(settings.output, case_text) if settings.output else loop.to_the_end()
+        )
+        return Result(solver, comm or runtime.world(), summary, loop.diagnostics())
+
+
+def _claim(problem: Problem, settings: Settings) -> tuple[Path, bool, bool, list[Path]]:
+    assert settings.output is not None
+    return settings.output, settings.resume, settings.overwrite, problem.input_files
+
+
+class _Loop:
+    def __init__(
+        self, solver: Solver, started: float, listener: signals.Listener, progress: Progress | None
+    ) -> None:
+        self.solver, self.settings, self.team = solver, solver.settings, solver.team
+        self.listener, self.progress = listener, progress
+        self.measures = Measures(solver.problem, solver.pencils, self.settings.probes)
+        self.last_row = self._measure()  # a bad exact solution is refused here, before any output
+        self.rows: list[dict[str, float]] = []
+        self.directory: RunDirectory | None = None
+        self.clock = Clock(self.settings, started)
+
+    def with_output(self, path: Path, case_text: str | None) -> dict[str, Any]:
+        solver, steps = self.solver, self.settings.steps
+        writer = FieldWriter(solver.problem, solver.pencils, self.settings.writer)
+        with contextlib.ExitStack() as stack:
+            with self.clock.timing("setup"):
+                self.directory = directory = RunDirectory(path, writer, _fingerprint(solver))
+                with self.team.together():
+                    if self.team.is_root:
+                        stack.enter_context(claim.claimed(*_claim(solver.problem, self.settings)))
+                earlier = directory.survey(steps)
+                done = earlier and (earlier["status"], earlier["steps"]) == ("finished", steps)
+                if earlier and done and directory.load_last_snapshot(solver.u, steps):
+                    solver.index = steps
+                    return earlier | {"already_finished": True}
+            with self.clock.timing("checkpoints"):
+                restored = directory.restore(solver.scheme.levels, steps, identified=bool(earlier))
+            if restored is not None:
+                solver.index = restored
+                self.last_row = self._measure()
+            elif self.settings.resume:
+                solver.restart()  # a damaged checkpoint may have been loaded over the field
+            with directory.recording(
+                self._summary("running"), self.measures.columns, restored, case_text
+            ):
+                return self.to_the_end(restored is not None)
+
+    def to_the_end(self, restored: bool = False) -> dict[str, Any]:
+        solver, settings, clock = self.solver, self.settings, self.clock
+        strides = [settings.row_stride, *([settings.snapshot_stride] if self.directory else [])]
+        if not restored or solver.index == settings.steps:
+            self._write_what_is_due(with_row=not restored)
+        first = solver.index
+        while solver.index < settings.steps:
+            self._tell_progress()
+            if self.directory:
+                # A job takes at least one step, or a chain of short jobs would never end.
+                self._checkpoint_or_stop(may_time_out=solver.index > first)
+            upcoming = min(settings.steps, *((solver.index // k + 1) * k for k in strides))
+            with clock.timing("steps"):
+                solver.advance(upcoming)
+            self._write_what_is_due()
+        self._tell_progress()
+        return self._checkpoint("finished") if self.directory else self._summary("finished")
+
+    def diagnostics(self) -> Callable[[], dict[str, Array]]:
+        if self.settings.output:
+            return partial(diagnostics.read_columns, self.settings.output / files.DIAGNOSTICS)
+        return partial(
+            diagnostics.as_columns, self.measures.columns, [row.values() for row in self.rows]
+        )
+
+    def _write_what_is_due(self, with_row: bool = True) -> None:
+        solver, settings = self.solver, self.settings
+        is_last = solver.index == settings.steps
+        row_is_due = with_row and (is_last or solver.index % settings.row_stride == 0)
+        snapshot_is_due = self.directory and (
+            is_last or solver.index % settings.snapshot_stride == 0
+        )
+        if row_is_due or snapshot_is_due:
+            self._update_row()  # which also makes sure that no NaN is ever written
+        if row_is_due and self.directory:
+            self.directory.write_row(self.last_row)
+        elif row_is_due:
+            self.rows.append(self.last_row)
+        if self.directory and snapshot_is_due:
+            with self.clock.timing("snapshots"):
+                self.directory.write_snapshot(solver.u, solver.index, solver.time)
+
+    def _checkpoint_or_stop(self, may_time_out: bool) -> None:
+        signalled, timed_out, is_due = self.team.settle(
+            self.listener.received,
+            may_time_out and self.clock.is_running_out(),
+            may_time_out and self.clock.checkpoint_is_due(),
+        )
+        if signalled or timed_out:
+            self._checkpoint("stopped")
+            reason = signal.Signals(int(signalled)).name if signalled else "the wall time"
+            raise Stopped(reason, self.solver.index, self.solver.time)
+        if is_due:
+            self._checkpoint("running")
+
+    def _checkpoint(self, status: str) -> dict[str, Any]:
+        solver = self.solver
+        assert self.directory is not None
+        self._update_row()
+        with self.clock.timing("checkpoints"):
+            self.directory.write_checkpoint(solver.scheme.levels, solver.index, solver.time)
+        self.directory.write_summary(summary := self._summary(status))
+        return summary
+
+    def _update_row(self) -> None:
+        if self.last_row["step"] != self.solver.index:
+            with self.clock.timing("diagnostics"), self.solver.naming_the_step(self.solver.index):
+                self.last_row = self._measure()
+
+    def _measure(self) -> dict[str, float]:
+        row = self.measures.row(self.solver.u, self.solver.index, self.solver.time)
+        if row is None:
+            raise self.solver.blown_up()
+        return row
+
+    def _tell_progress(self) -> None:
+        if self.progress and self.team.is_root:
+            with self.team.deferring():
+                self.progress(self.solver.index, self.settings.steps)
+
+    def _summary(self, status: str) -> dict[str, Any]:
+        solver, settings, traffic = self.solver, self.settings, self.solver.pencils.traffic
+        seconds = self.clock.seconds() | {"transposes": traffic.seconds}
+        peak, *slowest = self.team.settle(machine.peak_memory(), *seconds.values())
+        return {
+            "status": status,
+            "steps": solver.index,
+            "time": solver.time,
+            "end": settings.end,
+            "scheme": settings.scheme.name,
+            **{key: self.last_row.get(key) for key in ("mass", "min", "max", *ERRORS)},
+            "ranks": self.team.size,
+            "process_grid": list(solver.pencils.decomposition.process_grid),
+            "threads": solver.pencils.threads,
+            "writer": choose_writer(settings.writer) if settings.output else None,
+            "seconds": dict(zip(seconds, slowest, strict=True)),
+            "peak_memory_bytes": int(peak),
+        }
+
+
+def _fingerprint(solver: Solver) -> Fingerprint:
+    problem, settings, checksums = solver.problem, solver.settings, {}
+
+    def checksum() -> str:
+        return joined(solver.team, [partial_checksum(solver.u.values, solver.u.box)])
+
+    if isinstance(problem.source, NodeValues):
+        with solver.team.together():
+            fill(problem, solver.pencils, solver.u, problem.source)
+        checksums["source"] = checksum()
+        solver.restart()
+    if isinstance(problem.initial, NodeValues):
+        checksums["initial"] = checksum()
+    how = {"time.step": settings.step, "time.scheme": settings.scheme.name}
+    how |= {"time.second_level": settings.second_level}
+    how |= {"output.probes": [[name, *position] for name, position in settings.probes.items()]}
+    return Fingerprint(problem, solver.pencils, how, checksums)

@@ -1,0 +1,211 @@
+"""How a problem is to be run: its time steps, its scheme and its output."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from parfrac.errors import InputError, Mistakes
+from parfrac.inputs import values
+from parfrac.inputs.durations import duration
+from parfrac.output.fieldfile import WRITERS
+from parfrac.output.measures import BUILT_IN
+from parfrac.parallel.decomposition import read_process_grid
+from parfrac.problem.equation import Problem
+from parfrac.problem.points import check_inside
+from parfrac.schemes.base import Scheme
+from parfrac.schemes.registry import SCHEMES
+
+MAX_STEPS = 10**9
+MAX_SNAPSHOTS = 100_000
+MAX_PROBES = 10_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    end: float
+    steps: int
+    scheme: type[Scheme] = SCHEMES["factored"]
+    second_level: str = "douglas"
+    compress: bool = True
+    allow_unstable: bool = False
+    process_grid: tuple[int, int] | None = None
+    output: Path | None = None
+    # In steps; None for the first and the last only.
+    every: int | None = None
+    diagnostics_every: int | None = None
+    probes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    writer: str = "auto"
+    checkpoint_every: float = 1800.0
+    wall_time: float = math.inf
+    resume: bool = False
+    overwrite: bool = False
+
+    @property
+    def step(self) -> float:
+        return self.end / self.steps
+
+    def time_at(self, index: int) -> float:
+        """Never a running sum, and rounded, so that three steps of 0.1 are at 0.3."""
+        return float(f"{index * self.step:.15g}")
+
+    @property
+    def snapshot_stride(self) -> int:
+        return self.every or self.steps
+
+    @property
+    def row_stride(self) -> int:
+        return self.diagnostics_every or (1 if self.probes else self.snapshot_stride)
+
+    def count(self, stride: int) -> int:
+        """How many outputs a stride gives, with the first and the last."""
+        return 1 + -(-self.steps // stride)
+
+
+def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{values.shown(problem)} is no Problem; build one with pf.Problem", "problem"
+        )
+    mistakes = Mistakes()
+    settings = collect_settings(given, problem, {}, mistakes)
+    mistakes.raise_any()
+    assert settings is not None
+    return settings
+
+
+def collect_settings(
+    given: Mapping[str, Any],
+    problem: Problem | None,
+    parameters: values.Parameters,
+    mistakes: Mistakes,
+) -> Settings | None:
+    """Check all that can be checked; `problem` is None when it has mistakes of its own."""
+    before = len(mistakes.found)
+
+    def positive(value: Any) -> float:
+        return values.positive(value, parameters)
+
+    readers: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys(("end", "step", "every", "diagnostics_every"), positive),
+        **dict.fromkeys(("compress", "allow_unstable", "resume", "overwrite"), values.flag),
+        **dict.fromkeys(("checkpoint_every", "wall_time"), duration),
+        "steps": lambda value: values.count(value, parameters, 1, MAX_STEPS),
+        "scheme": lambda value: SCHEMES[values.choice(value, SCHEMES)],
+        "second_level": lambda value: values.choice(value, ("douglas", "exact")),
+        "writer": lambda value: values.choice(value, WRITERS),
+        "process_grid": read_process_grid,
+        "output": lambda value: values.path(value).absolute(),
+        "probes": lambda value: _probes(value, problem, parameters),
+    }
+    stated = {key: value for key, value in given.items() if value is not None}
+    read: dict[str, Any] = {
+        key: mistakes.read(key, readers[key], value) for key, value in stated.items()
+    }
+    _count_steps(read, mistakes)
+    if problem and read.get("scheme", True):
+        _check_scheme(
+            read.get("scheme", Settings.scheme), read.get("second_level"), problem, mistakes
+        )
+    if read.get("resume") and read.get("overwrite"):
+        mistakes.add("resume", "it contradicts overwrite; give one of the two")
+    for key in ("resume", "wall_time", "checkpoint_every"):
+        if read.get(key) and "output" not in read:
+            mistakes.add(key, "it needs a directory for checkpoints; give output")
+    if len(mistakes.found) > before:
+        return None
+    settings = Settings(**read)
+    if settings.output and (count := settings.count(settings.snapshot_stride)) > MAX_SNAPSHOTS:
+        mistakes.add(
+            "every", f"it makes {count} snapshots and the limit is {MAX_SNAPSHOTS}; raise it"
+        )
+    return settings
+
+
+def _count_steps(read: dict[str, Any], mistakes: Mistakes) -> None:
+    """Turn `step` and the output intervals into whole numbers of steps."""
+    if "end" not in read:
+        mistakes.add("end", "it is missing; give the time at which the run ends")
+    if "steps" not in read and "step" not in read:
+        mistakes.add("steps", "it is missing; give steps (how many) or step (how long)")
+    end, step = read.get("end"), read.pop("step", None)
+    if end and step:
+        steps = mistakes.read("step", _steps_in, end, step)
+        if steps and read.get("steps", steps) not in (steps, None):
+            mistakes.add(
+                "step", f"it makes {steps} steps, and steps is {read['steps']}; give only one"
+            )
+        read["steps"] = steps
+    if end and read.get("steps"):
+        step = end / read["steps"]
+    for key in ("every", "diagnostics_every"):
+        if step and read.get(key):
+            ratio = min(read[key] / step, MAX_STEPS)
+            if not _is_whole(ratio):
+                mistakes.add(
+                    key,
+                    f"the step, {step:.12g}, does not divide {read[key]:.12g}; use a multiple of "
+                    f"it, such as {max(1, round(ratio)) * step:.12g}, or change the step",
+                )
+            read[key] = round(ratio)
+
+
+def _steps_in(end: float, step: float) -> int:
+    if end / step > MAX_STEPS:
+        raise InputError(f"it makes {end / step:.3g} steps and the limit is {MAX_STEPS}; raise it")
+    if not _is_whole(end / step):
+        steps = max(1, math.ceil(end / step))
+        raise InputError(
+            f"{step:.12g} does not divide the end, {end:.12g}; write steps = {steps} instead, "
+            f"for a step of {end / steps:.6g}"
+        )
+    return round(end / step)
+
+
+def _is_whole(ratio: float) -> bool:
+    return round(ratio) >= 1 and abs(ratio - round(ratio)) <= min(1e-9 * ratio, 1e-6)
+
+
+def _check_scheme(
+    scheme: type[Scheme], second_level: str | None, problem: Problem, mistakes: Mistakes
+) -> None:
+    def names(test: Callable[[type[Scheme]], bool]) -> str:
+        return " or ".join(f'"{name}"' for name, other in SCHEMES.items() if test(other))
+
+    dimension = len(problem.axes)
+    if dimension not in scheme.dimensions:
+        mistakes.add(
+            "scheme",
+            f'"{scheme.name}" exists in {" and ".join(f"{d}D" for d in scheme.dimensions)} only, '
+            f"and this problem is {dimension}D; use {names(lambda s: dimension in s.dimensions)}",
+        )
+    if problem.reaction and not scheme.takes_reaction:
+        mistakes.add(
+            "scheme", f'"{scheme.name}" takes no reaction; use {names(lambda s: s.takes_reaction)}'
+        )
+    if second_level == "exact" and scheme.time_levels == 1:
+        two_step = names(lambda s: s.time_levels > 1)
+        mistakes.add("second_level", f'"{scheme.name}" has none; remove it, or use {two_step}')
+    elif second_level == "exact" and not problem.exact:
+        mistakes.add("second_level", '"exact" has no exact solution to take it from; give exact')
+
+
+def _probes(
+    given: Any, problem: Problem | None, parameters: values.Parameters
+) -> dict[str, tuple[float, ...]]:
+    if len(values.table(given)) > MAX_PROBES:
+        raise InputError(f"there are {len(given)} and the limit is {MAX_PROBES}; use fewer")
+    mistakes, probes = Mistakes(), {}
+    for name, value in given.items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            mistakes.add(repr(name), "it is no name for a column; use printable text on one line")
+        elif name in BUILT_IN:
+            mistakes.add(name, "a column of the diagnostics has this name already; choose another")
+        elif problem and (
+            position := mistakes.read(name, values.number_list, value, parameters, problem.names)
+        ):
+            mistakes.read(name, check_inside, problem.axes, position)
+            probes[name] = position
+    mistakes.raise_any()
+    return probes
