@@ -1,0 +1,1 @@
+"""The `parfrac` command: arguments, progress and printing."""

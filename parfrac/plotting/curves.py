@@ -1,0 +1,50 @@
+"""The diagnostics over time."""
+
+from matplotlib.figure import Figure
+
+from parfrac.arrays import Array
+from parfrac.errors import InputError
+from parfrac.output.measures import BUILT_IN
+from parfrac.output.reader import Run
+from parfrac.plotting.canvas import new_figure
+from parfrac.plotting.fields import choose_scale
+
+
+def breakthrough(run: Run, wanted: str | None) -> Figure:
+    columns = _columns(run)
+    probes = {name: values for name, values in columns.items() if name not in BUILT_IN}
+    if not probes:
+        raise InputError(
+            "this run has no probes; add probes = { name = [...] } under [output] and run again"
+        )
+    figure = new_figure()
+    axes = figure.subplots()
+    lines = [axes.plot(columns["time"], values)[0] for values in probes.values()]
+    scale = choose_scale(list(probes.values()), wanted)
+    if scale.is_log:
+        axes.set_yscale("log", nonpositive="mask")
+        axes.set_ylim(scale.low, 1.5 * scale.high)
+    axes.set(xlabel="t", ylabel="u", title="breakthrough curves")
+    axes.grid(alpha=0.3)
+    legend = figure.legend(lines, ["-"] * len(lines), loc="outside right upper", frameon=False)
+    for label, name in zip(legend.get_texts(), probes, strict=True):
+        label.set(text=name, parse_math=False)  # as typed, even with $ or a leading _
+    return figure
+
+
+def mass(run: Run) -> Figure:
+    columns, figure = _columns(run), new_figure()
+    axes = figure.subplots()
+    axes.plot(columns["time"], columns["mass"], marker="o" if len(columns["time"]) <= 50 else "")
+    axes.update_datalim([(0, 0)])  # or a conserved mass would show as its round-off
+    axes.autoscale_view()
+    axes.set(xlabel="t", ylabel="mass", title="mass in the box")
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def _columns(run: Run) -> dict[str, Array]:
+    columns = run.diagnostics
+    if not len(columns.get("time", ())):
+        raise InputError(f"{run.directory} has no diagnostics; wait for the run's first row")
+    return columns

@@ -1,0 +1,34 @@
+# shellcheck shell=bash
+# Sourced by the set-up scripts: finds a Python and makes a virtual environment, without root.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+export root
+
+fail() {
+    echo "$(basename "$0"): $*" >&2
+    exit 2
+}
+
+make_venv() {
+    local venv=$1 python
+    "$venv/bin/python" -m pip --version >/dev/null 2>&1 && return
+    for python in ${PYTHON:+"$PYTHON"} python3 python3.14 python3.13 python3.12 python3.11 ""; do
+        [ -n "$python" ] || fail "no Python 3.11 or later found; install one, or set PYTHON to its path"
+        "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
+    done
+    "$python" -m venv "$venv" >/dev/null 2>&1 && return
+    # Debian's Python comes without ensurepip; the system's pip can still fill the environment.
+    "$python" -m venv --without-pip "$venv" &&
+        "$python" -m pip --python "$venv/bin/python" install --quiet pip 2>/dev/null && return
+    fail "$python cannot make $venv with pip in it; on Debian or Ubuntu install python3-venv"
+}
+
+pip_install() {
+    "$1/bin/python" -m pip install --quiet --disable-pip-version-check "${@:2}"
+}
+
+# Keeps both MPIs on shared memory and loopback, for runs on this machine alone.
+keep_mpi_local() {
+    export UCX_TLS=self,sm HYDRA_IFACE=lo OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo
+    [ "$(uname)" = Linux ] || unset HYDRA_IFACE OMPI_MCA_oob_tcp_if_include
+}
