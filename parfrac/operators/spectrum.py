@@ -3,6 +3,7 @@
 import numpy as np
 import scipy  # its submodules load on first use, which keeps refusals quick
 
+from parfrac.arrays import Array
 from parfrac.operators.line import line_matrix
 from parfrac.operators.products import affine
 from parfrac.operators.weights import Complex
@@ -22,7 +23,17 @@ def eigenvalues(axis: Axis, exact: bool = False) -> Complex:
     return np.asarray(np.linalg.eigvals(matrix), dtype=complex)
 
 
-def _projected(matrix: np.ndarray) -> np.ndarray:
+def modes_in(axis: Axis, line: Array) -> tuple[Complex, Array]:
+    """All eigenvalues of L, and the peak of each one's part in `line`."""
+    values, vectors = np.linalg.eig(line_matrix(axis))
+    try:
+        amounts = np.abs(np.linalg.solve(vectors, line)) * np.abs(vectors).max(axis=0)
+    except np.linalg.LinAlgError:  # a defective matrix: any mode may be held in full
+        amounts = np.ones(len(line))
+    return values.astype(complex), amounts
+
+
+def _projected(matrix: Array) -> Array:
     """L on a rational Krylov space whose poles span its scales, from the whole line to a cell."""
     size = len(matrix)
     largest = np.abs(matrix).sum(axis=1).max()

@@ -8,12 +8,14 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from parfrac.arrays import Array
 from parfrac.operators import spectrum
 from parfrac.operators.weights import Complex
 from parfrac.problem.axis import Axis
 from parfrac.schemes.base import Scheme
 
 _COARSE_MODES = 48
+_EXCITED_MODES = 64
 _STARTS = 4
 # Above the round-off in the eigenvalue of a conserved mode, which is double in two-step schemes.
 TOLERANCE = 1e-7
@@ -48,6 +50,25 @@ class Spectra:
 
     def is_stable(self, scheme: type[Scheme], step: float) -> bool:
         return self.radius(scheme, step) <= 1 + TOLERANCE
+
+
+def excited_growth(
+    axes: Sequence[Axis], lines: Sequence[Array], scheme: type[Scheme], step: float, steps: int
+) -> float:
+    """The most that any mode gains, as a share of the peak, in the product of `lines`.
+
+    A radius above 1 is not the whole story: the paper's own Table 4 has one, in modes that its
+    smooth solution does not hold.
+    """
+    halves, amounts = [], []
+    for axis, line in zip(axes, lines, strict=True):
+        values, held = spectrum.modes_in(axis, line / np.abs(line).max())
+        upper = [index for index in np.argsort(np.abs(values)) if values[index].imag >= 0]
+        picked = upper[:: -(-len(upper) // _EXCITED_MODES)]
+        halves.append(step / 2 * np.concatenate([values[picked], values[picked].conj()]))
+        amounts.append(np.tile(held[picked], 2))
+    gains = scheme.amplification(np.ix_(*halves)) ** steps - 1
+    return float(np.max(gains * math.prod(np.ix_(*amounts))))
 
 
 def _thinned(values: Complex) -> Complex:

@@ -10,18 +10,18 @@ from parfrac.errors import InputError
 from parfrac.operators.line import amplifies_short_waves, tempering_rate
 from parfrac.problem.axis import MAX_CELLS, Axis
 from parfrac.problem.equation import Problem
-from parfrac.schemes.stability import TOLERANCE, Spectra
+from parfrac.schemes.stability import TOLERANCE, Spectra, excited_growth
 from parfrac.simulation.settings import MAX_STEPS, Settings
 
+# An unstable run is refused if its unstable modes would reach this share of the initial peak,
+# by its end or within this many steps: a short run is often a trial for a long one.
+_BLOWN_UP, _LEAST_HORIZON = 1e-2, 100
 _PECLET_LIMIT = 2.0
 # The share of the peak that may still flip sign at the third step.
 _RINGING_LIMIT = 0.03
 
 
-def check_stability(
-    problem: Problem, settings: Settings, spectra: Spectra | None = None
-) -> list[str]:
-    """Refuse a scheme and step that blow up a problem that does not grow; return any warnings."""
+def check_stencils(problem: Problem) -> None:
     for name, axis in zip(problem.names, problem.axes, strict=True):
         if amplifies_short_waves(axis):
             cells = math.ceil(4 * axis.tempering * axis.spacing * axis.cells)
@@ -30,29 +30,59 @@ def check_stability(
                 f'least {cells} cells, or "second-order"',
                 f"{name}.tempering",
             )
-    scheme = settings.scheme
+
+
+def doubts(
+    problem: Problem,
+    settings: Settings,
+    lines: Sequence[Array] | None,
+    spectra: Spectra | None = None,
+) -> list[str]:
+    """Refuse a run that would blow up, and return the warnings for one that may go ahead.
+
+    `lines` run through the peak of the initial field, one along each axis, if that is known.
+    """
+    return [
+        *_instability(problem, settings, lines, spectra),
+        *_peclet_warnings(problem),
+        *(_ringing_warnings(problem, settings, lines) if lines else ()),
+    ]
+
+
+def _instability(
+    problem: Problem, settings: Settings, lines: Sequence[Array] | None, spectra: Spectra | None
+) -> list[str]:
+    scheme, step = settings.scheme, settings.step
     if len(problem.axes) in scheme.always_stable or all(map(_is_symmetric, problem.axes)):
         return []
     spectra = spectra or Spectra(problem.axes)
-    if spectra.is_stable(scheme, settings.step):
+    if spectra.is_stable(scheme, step):
         return []
     if not spectra.are_exact:  # an estimate is no ground for a refusal
-        return check_stability(problem, settings, Spectra(problem.axes, exact=True))
-    radius = spectra.radius(scheme, settings.step)
-    told = (
-        f'"{scheme.name}" with a step of {settings.step:g} amplifies a mode by {radius:.4f} a step'
-    )
-    true_growth = spectra.true_growth(settings.step)
+        return _instability(problem, settings, lines, Spectra(problem.axes, exact=True))
+
+    radius, true_growth = spectra.radius(scheme, step), spectra.true_growth(step)
+    told = f'"{scheme.name}" with a step of {step:g} amplifies a mode by {radius:.4f} a step'
     if true_growth > 1 + TOLERANCE:
         too_fast = settings.steps * math.log(radius / true_growth) > 1
         return [f'{told}, and the problem itself by {true_growth:.4f}; use "factored"'] * too_fast
     steps = settings.steps
     while steps < MAX_STEPS and not spectra.is_stable(scheme, settings.end / steps):
         steps *= 2
-    told = (
-        f'{told}, though the problem does not grow: it is unstable; use scheme = "factored", which '
-        f"is stable at any step, or a step of {settings.end / steps:.12g} (steps = {steps})"
+    remedy = (
+        'use scheme = "factored", which is stable at any step, '
+        f"or a step of {settings.end / steps:.12g} (steps = {steps})"
     )
+    horizon = max(settings.steps, _LEAST_HORIZON)
+    if (
+        lines
+        and all(line.any() for line in lines)
+        and not problem.point_sources
+        and horizon * math.log(radius) < math.log(_BLOWN_UP / 1e-16)  # from round-off alone
+        and excited_growth(problem.axes, lines, scheme, step, horizon) < _BLOWN_UP
+    ):
+        return [f"{told}, which this smooth initial field barely holds; to be safe, {remedy}"]
+    told = f"{told}, though the problem does not grow: it is unstable; {remedy}"
     if settings.allow_unstable:
         return [told]
     raise InputError(f"{told}, or insist with --allow-unstable (allow_unstable=True)", "scheme")
@@ -65,7 +95,7 @@ def _is_symmetric(axis: Axis) -> bool:
     return plain and not velocity.any() and (axis.order == 2 or left[0] == right[0])
 
 
-def peclet_warnings(problem: Problem) -> Iterator[str]:
+def _peclet_warnings(problem: Problem) -> Iterator[str]:
     for name, axis in zip(problem.names, problem.axes, strict=True):
         left, right, velocity = axis.coefficients
         moving = velocity != 0
@@ -85,9 +115,9 @@ def peclet_warnings(problem: Problem) -> Iterator[str]:
             )
 
 
-def ringing_warnings(problem: Problem, settings: Settings, lines: Sequence[Array]) -> Iterator[str]:
-    """`lines` run through the peak of the initial field, one along each axis."""
-
+def _ringing_warnings(
+    problem: Problem, settings: Settings, lines: Sequence[Array]
+) -> Iterator[str]:
     def worst(steps: int) -> float:
         return max(
             _ringing(axis, line, settings.end / steps)

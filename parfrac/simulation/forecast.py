@@ -36,9 +36,8 @@ def forecast(problem: Problem, settings: Settings, ranks: int) -> Forecast:
     footprint = Footprint(problem, settings, Source(problem, settings.step, settings.end))
     if isinstance(problem.source, Function):
         problem.source(**problem.coordinates(peaks.coarse_grid(problem)), t=settings.step / 2)
-    warnings = list(advice.peclet_warnings(problem))
-    if lines := peaks.lines_without_field(problem):
-        warnings += advice.ringing_warnings(problem, settings, lines)
+    advice.check_stencils(problem)
+    lines, warnings = peaks.lines_without_field(problem), []
     if plan.share() > MAX_SHARE:
         warnings.append(
             f"a rank's share is too large for MPI; use {footprint.ranks_that_fit(math.inf)} ranks"
@@ -52,7 +51,7 @@ def forecast(problem: Problem, settings: Settings, ranks: int) -> Forecast:
         is_unstable = radius > 1 + TOLERANCE >= spectra.true_growth(settings.step)
         radius *= reacting
     try:
-        warnings += advice.check_stability(problem, settings, spectra)
+        warnings += advice.doubts(problem, settings, lines, spectra)
     except InputError as error:
         refusal = error
     is_exact = bool(spectra and spectra.are_exact)

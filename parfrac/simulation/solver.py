@@ -32,15 +32,13 @@ def set_up(problem: Problem, settings: Settings, team: Team) -> Iterator["Solver
         if len(set(team.everyones((bool(source.rest), len(source.fixed_fields))))) > 1:
             source.stop_separating()
         Footprint(problem, settings, source).refuse_if_too_large(team, plan)
-        doubts = team.on_root(lambda: advice.check_stability(problem, settings))
+        advice.check_stencils(problem)
         with Pencils(team, plan, threads).connected() as pencils:
             solver = Solver(problem, settings, source, pencils)
             lines = peaks.lines_of_field(pencils, solver.u)
             with team.together():
                 if team.is_root:
-                    doubts += advice.peclet_warnings(problem)
-                    doubts += advice.ringing_warnings(problem, settings, lines)
-                    for doubt in doubts:
+                    for doubt in advice.doubts(problem, settings, lines):
                         warnings.warn(doubt, ParfracWarning, stacklevel=2)
             yield solver
 
