@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,13 @@ Array: TypeAlias = NDArray[np.float64]
 Box: TypeAlias = tuple[slice, ...]
 
 AXIS_NAMES = ("x", "y", "z")
+
+
+class LowRank(NamedTuple):
+    """The matrix `left @ right`, kept as its two thin factors."""
+
+    left: Array
+    right: Array
 
 
 def in_nodes(shape: Sequence[int]) -> str:

@@ -11,10 +11,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from parfrac.arrays import Array, even_split
+from parfrac.arrays import Array, LowRank, even_split
 
 # A fixed rule, never a timing, so that runs repeat. Below it the dense GEMM is as fast.
-COMPRESS_FROM = 224
+COMPRESS_FROM = 176
 # On the largest row sum of the error, relative to the matrix's own. R = 2S - I doubles it.
 TOLERANCE = 0.5e-12
 
@@ -24,17 +24,46 @@ _MAX_RANK = 56
 _NEGLIGIBLE = 1e-150
 
 
+class _Work:
+    """Work arrays that lie in memory as a given array does; each is allocated once."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[tuple[int, ...], Array] = {}
+
+    def like(self, lines: Array, rows: int, tag: int = 0) -> Array:
+        key = (tag, rows, lines.strides[-1] == lines.itemsize, *lines.shape)
+        if key not in self._arrays:
+            self._arrays[key] = np.empty_like(
+                lines, shape=(*lines.shape[:-2], rows, lines.shape[-1])
+            )
+        return self._arrays[key]
+
+    def stacked(self, *parts: Array) -> Array:
+        rows = sum(part.shape[-2] for part in parts)
+        return np.concatenate(parts, axis=-2, out=self.like(parts[0], rows))
+
+
 @dataclass(frozen=True)
 class Dense:
     matrix: Array
+    _work: _Work = field(default_factory=_Work)
 
-    def apply(self, lines: Array, out: Array) -> None:
-        """Multiply lines that run along the second to last axis."""
-        np.matmul(self.matrix, lines, out=out)
+    def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
+        """out = M lines + left right, for lines that run along the second to last axis.
+
+        NumPy's GEMM cannot add to its output, so a sum of products is made one product of
+        stacked factors, which costs less than a pass to add them.
+        """
+        if plus is None:
+            np.matmul(self.matrix, lines, out=out)
+        else:
+            np.matmul(
+                np.hstack([self.matrix, plus.left]), self._work.stacked(lines, plus.right), out=out
+            )
 
     def affine(self, scale: float, shift: float = 0.0) -> "Dense":
         """scale M + shift I."""
-        return Dense(affine(self.matrix, scale, shift))
+        return Dense(affine(self.matrix, scale, shift), self._work)
 
     @property
     def entries(self) -> int:
@@ -44,48 +73,37 @@ class Dense:
 @dataclass(frozen=True)
 class Compressed:
     blocks: list[slice]
-    diagonal: list[Array]
-    spread: list[Array]  # U
+    rows: list[Array]  # [D U] for each block
     core: Array
     collect: list[Array]  # V
-    _work: dict[tuple[int, ...], list[Array]] = field(default_factory=dict)
+    _work: _Work = field(default_factory=_Work)
 
-    def apply(self, lines: Array, out: Array) -> None:
-        collected, coupled, far = self._buffers(out)
+    def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
+        collected = self._work.like(out, self.core.shape[1], 1)
         start = 0
         for block, basis in zip(self.blocks, self.collect, strict=True):
             np.matmul(
                 basis, lines[..., block, :], out=collected[..., start : start + len(basis), :]
             )
             start += len(basis)
-        np.matmul(self.core, collected, out=coupled)
+        coupled = np.matmul(self.core, collected, out=self._work.like(out, len(self.core), 2))
         start = 0
-        for block, near, basis in zip(self.blocks, self.diagonal, self.spread, strict=True):
-            rank, rows, added = basis.shape[1], out[..., block, :], far[..., : len(near), :]
-            np.matmul(near, lines[..., block, :], out=rows)
-            np.matmul(basis, coupled[..., start : start + rank, :], out=added)
-            rows += added
+        for block, matrix in zip(self.blocks, self.rows, strict=True):
+            rank = matrix.shape[1] - len(matrix)
+            parts = [lines[..., block, :], coupled[..., start : start + rank, :]]
+            if plus is not None:
+                matrix = np.hstack([matrix, plus.left[block]])
+                parts.append(plus.right)
+            np.matmul(matrix, self._work.stacked(*parts), out=out[..., block, :])
             start += rank
 
     def affine(self, scale: float, shift: float = 0.0) -> "Compressed":
-        diagonal = [affine(block, scale, shift) for block in self.diagonal]
-        return Compressed(
-            self.blocks, diagonal, self.spread, scale * self.core, self.collect, self._work
-        )
+        rows = [affine(matrix, scale, shift) for matrix in self.rows]
+        return Compressed(self.blocks, rows, self.core, self.collect, self._work)
 
     @property
     def entries(self) -> int:
-        return sum(part.size for part in (*self.diagonal, *self.spread, self.core, *self.collect))
-
-    def _buffers(self, out: Array) -> list[Array]:
-        """Work arrays that lie in memory as `out` does; each shape is allocated once."""
-        key = (*out.shape, out.strides[-1])
-        if key not in self._work:
-            self._work[key] = [
-                np.empty_like(out, shape=(*out.shape[:-2], rows, out.shape[-1]))
-                for rows in (self.core.shape[1], self.core.shape[0], len(self.diagonal[0]))
-            ]
-        return self._work[key]
+        return sum(part.size for part in (*self.rows, self.core, *self.collect))
 
 
 LineProduct: TypeAlias = Dense | Compressed
@@ -107,8 +125,8 @@ def prepare(matrix: Array, compress: bool, conserved: Array | None = None) -> Li
 
 
 def block_count(size: int) -> int:
-    """Blocks of about 64 at 256 and 128 at 2048 balance the diagonal's cost against the core's."""
-    return round(size / (10 * math.cbrt(size)))
+    """Blocks of about 85 at 256 and 160 at 2048 balance the diagonal's cost against the core's."""
+    return round(size / (12 * math.cbrt(size)))
 
 
 def _compress(matrix: Array, conserved: Array | None) -> Compressed | None:
@@ -141,7 +159,8 @@ def _compress(matrix: Array, conserved: Array | None) -> Compressed | None:
     diagonal = [matrix[block, block] + np.diag(lost[block]) for block in blocks]
     for block_matrix in diagonal:
         block_matrix[np.abs(block_matrix) < _NEGLIGIBLE * norm] = 0
-    compressed = Compressed(blocks, diagonal, spread, np.vstack(core), collect)
+    rows = [np.hstack(pair) for pair in zip(diagonal, spread, strict=True)]
+    compressed = Compressed(blocks, rows, np.vstack(core), collect)
     return compressed if compressed.entries < 0.8 * matrix.size else None
 
 

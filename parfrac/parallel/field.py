@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, view_of, within
+from parfrac.arrays import Array, Box, LowRank, view_of, within
 
 
 @dataclass
@@ -47,14 +47,28 @@ class Separable:
     """A sum of products of one vector for each axis; it is never held as a whole field."""
 
     def __init__(self, products: Sequence[Sequence[Array]]) -> None:
-        # NumPy's matmul is slow for an inner size of 1.
-        padding = [[0 * vector for vector in products[0]]] if len(products) == 1 else []
-        self._factors = [np.array(vectors) for vectors in zip(*products, *padding, strict=True)]
+        self._factors = [np.array(vectors) for vectors in zip(*products, strict=True)]
+
+    def along(self, axis: int, piece: Box) -> LowRank:
+        """The values in `piece`, laid out as `lines_along` lays a piece out."""
+        others = [f[:, span] for f, span in zip(self._factors, piece, strict=True)]
+        left = others.pop(axis).T
+        if len(others) < 2:
+            return LowRank(left, others[0] if others else np.ones((left.shape[1], 1)))
+        right = others[1][:, :, None] * others[0][:, None, :]
+        return LowRank(left, right.swapaxes(0, 1) if axis == 1 else right.reshape(len(right), -1))
 
     def add_to(self, out: Array, piece: Box, scratch: Array) -> None:
-        along_x, *across = (f[:, span] for f, span in zip(self._factors, piece, strict=True))
-        weights = across[0] if across else np.ones((len(along_x), 1))
-        if len(across) == 2:
-            weights = (across[1][:, :, None] * weights[:, None, :]).reshape(len(along_x), -1)
-        np.matmul(weights.T, along_x, out=scratch.T.reshape(-1, len(scratch)))
+        left, right = self.along(0, piece)
+        # NumPy's matmul is slow for an inner size of 1.
+        (np.multiply if len(right) == 1 else np.matmul)(left, right, out=lines_along(scratch, 0))
         out += scratch
+
+
+def lines_along(piece: Array, axis: int) -> Array:
+    """A view of a piece whose second to last axis is `axis`, as large a matrix as can be had."""
+    if axis == 1:
+        return piece.T
+    if axis == 0:
+        return piece.T.reshape(-1, len(piece)).T
+    return piece.T.reshape(piece.shape[2], -1)

@@ -14,23 +14,27 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, pieces, size_of, view_of
+from parfrac.arrays import Array, Box, LowRank, pieces, size_of, view_of
 from parfrac.parallel import runtime
 from parfrac.parallel.decomposition import Decomposition
-from parfrac.parallel.field import Addend, Field, Scaled
+from parfrac.parallel.field import Addend, Field, Scaled, Separable, lines_along
 from parfrac.parallel.team import Team
 from parfrac.parallel.transpose import Blocks, Transpose
 
 # A piece has this many values or lines a thread, whichever is more.
-_PIECE_POINTS = 1 << 16
-_PIECE_LINES = 512
+_PIECE_POINTS = 1 << 18
+_PIECE_LINES = 256
 # Up to this many values, a plane stays in cache from its x product to its y product.
 _PLANE_POINTS = 1 << 19
 
 
+def piece_points(line_length: int) -> int:
+    return max(_PIECE_POINTS, _PIECE_LINES * line_length)
+
+
 class LineMap(Protocol):
-    def apply(self, lines: Array, out: Array) -> None:
-        """Map lines that run along the second to last axis."""
+    def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
+        """Map lines that run along the second to last axis, and add `plus`."""
 
 
 class _Pass(NamedTuple):
@@ -163,6 +167,7 @@ class Pencils:
         outgoing: Blocks,
     ) -> None:
         """From `source` into the spare buffer."""
+        fused = next((a for a in plus if isinstance(a, Separable) and this.axes), None)
         for piece in self._pieces_of(this):
             free, used = (view_of(scratch, piece) for scratch in self._scratch)
             if incoming.is_plain:
@@ -171,8 +176,10 @@ class Pencils:
                 incoming.gather(source, piece, values := used)
             target = outgoing.view(self._spare, piece) if outgoing.is_plain else None
             for axis in this.axes:
-                product = target if target is not None and axis == this.axes[-1] else free
-                matrices[axis].apply(_lines(values, axis), _lines(product, axis))
+                is_last = axis == this.axes[-1]
+                product = target if is_last and target is not None else free
+                extra = fused.along(axis, piece) if is_last and fused else None
+                matrices[axis].apply(lines_along(values, axis), lines_along(product, axis), extra)
                 values, free, used = product, used, free
             if target is None:
                 outgoing.scatter(values, piece, self._spare)
@@ -180,12 +187,13 @@ class Pencils:
             if values is not target:
                 target[...] = values
             for addend in plus:
-                addend.add_to(target, piece, free)
+                if addend is not fused:
+                    addend.add_to(target, piece, free)
 
     def _pieces_of(self, this: _Pass) -> list[Box]:
         if this not in self._pieces:
             longest = max((self.decomposition.shape[axis] for axis in this.axes), default=0)
-            points = max(_PIECE_POINTS, _PIECE_LINES * longest) * self.threads
+            points = piece_points(longest) * self.threads
             # Lines along z join into one matrix only if x is not cut.
             uncut = sorted({*this.axes, 0}) if this.axes != (1,) else this.axes
             self._pieces[this] = list(pieces(self._plain[this.layout].box, points, uncut))
@@ -201,12 +209,3 @@ class Pencils:
         self.traffic.transposes += 1
         self.traffic.messages += len(sent := transpose.sent)
         self.traffic.bytes += sum(sent)
-
-
-def _lines(piece: Array, axis: int) -> Array:
-    """A view of a piece whose second to last axis is `axis`, as large a matrix as can be had."""
-    if axis == 1:
-        return piece.T
-    if axis == 0:
-        return piece.T.reshape(-1, len(piece)).T
-    return piece.T.reshape(piece.shape[2], -1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from parfrac.errors import InputError
 from parfrac.output.fieldfile import piece_points
-from parfrac.parallel import machine
+from parfrac.parallel import machine, pencils
 from parfrac.parallel.decomposition import MAX_RANKS, MAX_SHARE, Decomposition, decompose
 from parfrac.parallel.team import Team
 from parfrac.problem.equation import Problem
@@ -43,7 +43,7 @@ class Footprint:
         kept = 1 if self.settings.compress else 3
         kept *= (is_product and not problem.is_forced) or not self.settings.compress
         setting_up = sum(sizes[:-1]) * max(1, kept) + scheme.peak_matrices * sizes[-1]
-        piece = min(plan.share(), max(1 << 16, 512 * max(plan.shape), _plane(plan)))
+        piece = min(plan.share(), pencils.piece_points(max(plan.shape)))
         writing = min(plan.share(), piece_points()) if self.settings.output else 0
         running = fields * plan.share() + kept * sum(sizes) + _WORKING_PIECES * piece + writing
         blas = min(_BLAS_BYTES, 8 * sizes[-1])
@@ -93,7 +93,3 @@ class Footprint:
             f"{cause}; it would fit on {ranks} ranks with that much memory each (so on more "
             "nodes), or use fewer cells"
         )
-
-
-def _plane(plan: Decomposition) -> int:
-    return min(math.prod(plan.shape[:2]), 1 << 19)

@@ -136,7 +136,7 @@ def rates(bench: Bench) -> None:
 
 def comparisons(bench: Bench) -> None:
     cells = bench.sized(256)
-    seconds = bench.worker("variants", cells=cells, rounds=bench.rounds(11))
+    seconds = bench.worker("variants", cells=cells, rounds=bench.rounds(11), gemm=bench.sized(2048))
     step, grid = seconds["factored"], f"{cells}^3"
     bench.record(f"{grid}: douglas, in factored steps", seconds["douglas"] / step, most=1.7)
     bench.record(f"{grid}: douglas-ii, in factored steps", seconds["douglas-ii"] / step, most=2.5)
@@ -147,6 +147,9 @@ def comparisons(bench: Bench) -> None:
         f"{grid}: a source that does not separate, less its evaluation, in steps", opaque, most=2.1
     )
     bench.record(f"{grid}: speed of two ranks against one", seconds["one rank"] / step, 1.8)
+    bench.record(
+        "DGEMM's own speed on two cores against one", 2 * seconds["gemm alone"] / seconds["gemm"]
+    )
     bench.record(
         f"{grid}: speed against the lu_solve baseline",
         rivals.lu_solve_step(cells, bench.rounds(5)) / step,

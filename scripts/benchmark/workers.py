@@ -71,11 +71,15 @@ def stepping(solver: Solver, steps: int) -> Callable[[], None]:
     return action
 
 
+def dgemm(size: int) -> Callable[[], object]:
+    a, b, out = (np.random.default_rng(seed).random((size, size)) for seed in range(3))
+    return lambda: np.matmul(a, b, out=out)
+
+
 def rate(cells: int, dimension: int, rounds: int, steps: int, gemm: int) -> dict[str, Any]:
     """`steps` is even, since a step from either end layout costs differently."""
-    a, b, out = (np.random.default_rng(k).random((gemm, gemm)) for k in range(3))
     with checked_solver(cells, dimension) as solver:
-        actions = {"gemm": lambda: np.matmul(a, b, out=out), "step": stepping(solver, steps)}
+        actions = {"gemm": dgemm(gemm), "step": stepping(solver, steps)}
         times = in_turns(actions, rounds)
     flops = 2 * dimension * (cells - 1) ** (dimension + 1)
     return {
@@ -86,7 +90,7 @@ def rate(cells: int, dimension: int, rounds: int, steps: int, gemm: int) -> dict
     }
 
 
-def variants(cells: int, rounds: int) -> dict[str, float]:
+def variants(cells: int, rounds: int, gemm: int) -> dict[str, float]:
     """The seconds of a step of each kind."""
     options: dict[str, dict[str, Any]] = {
         "factored": {},
@@ -99,10 +103,11 @@ def variants(cells: int, rounds: int) -> dict[str, float]:
             name: stack.enter_context(checked_solver(cells, **o)) for name, o in options.items()
         }
         actions = {name: stepping(solver, 2) for name, solver in solvers.items()}
-        actions["one rank"] = lambda: None
+        actions["one rank"] = actions["gemm alone"] = lambda: None
+        actions["gemm"] = dgemm(gemm)
         if WORLD.rank == 0:
             alone = stack.enter_context(checked_solver(cells, comm=runtime.mpi().COMM_SELF))
-            actions["one rank"] = stepping(alone, 2)
+            actions |= {"one rank": stepping(alone, 2), "gemm alone": actions["gemm"]}
         opaque = solvers["opaque"]
         spare, problem = opaque.pencils.zeros(), opaque.problem
         actions["evaluation"] = lambda: [
