@@ -216,6 +216,9 @@ def _report(path: Path, document: Document, found: list[Mistake]) -> None:
     for key, text in dict.fromkeys(found):
         key = key if text.startswith("unknown key") else _qualified(key)
         if values.spelling(key) in broken and "missing" in text:
+            continue  # its line has a fault, which is reported already
+        unknown = re.search(r"unknown name '(\w+)'", text)
+        if unknown and values.spelling(f"parameters.{unknown[1]}") in broken:
             continue
         parts = values.spelling(key).split(".")
         candidates = (".".join(parts[:count]) for count in range(len(parts), 0, -1))

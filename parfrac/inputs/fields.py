@@ -127,9 +127,14 @@ def from_array(given: Any, key: str) -> NodeValues:
     def read(box: Box) -> Pieces:
         return ((piece, array[piece]) for piece in pieces(box, PIECE_POINTS))
 
-    if isinstance(names, tuple):
-        return NodeValues(key, Stored(array.shape, array.dtype.kind, read, tuple(map(str, names))))
-    return NodeValues(key, Stored(array.shape, array.dtype.kind, read))
+    if not isinstance(names, tuple):
+        return NodeValues(key, Stored(array.shape, array.dtype.kind, read))
+    coordinates = {
+        i: np.asarray(given[name]) for i, name in enumerate(names) if name in given.coords
+    }
+    return NodeValues(
+        key, Stored(array.shape, array.dtype.kind, read, tuple(map(str, names)), coordinates)
+    )
 
 
 def from_file(given: Any, key: str) -> NodeValues:

@@ -8,8 +8,7 @@ import sys
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
-
-import threadpoolctl
+from typing import Any
 
 from parfrac.parallel.team import Team
 
@@ -29,6 +28,13 @@ def thread_settings() -> list[str]:
     return [name for name in THREAD_VARIABLES if os.environ.get(name)]
 
 
+def blas_libraries() -> Any:
+    import threadpoolctl  # not sooner, since importing it changes the environment
+
+    import_module("scipy.linalg")  # SciPy has a BLAS of its own, which must be loaded to be seen
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
 def cores_a_rank(team: Team) -> float:
     """This rank's cores, shared evenly with the ranks of its node that may also run on them."""
     affinity = getattr(os, "sched_getaffinity", lambda _: set(range(os.cpu_count() or 1)))
@@ -42,8 +48,7 @@ def cores_a_rank(team: Team) -> float:
 def shared_cores(team: Team) -> Iterator[int]:
     """Keep BLAS to this rank's share of the cores, unless the user set a count; yield the count."""
     share = max(1, int(cores_a_rank(team)))
-    import_module("scipy.linalg")  # SciPy has a BLAS of its own, which must be loaded to be limited
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    blas = blas_libraries()
     with blas.limit(limits=None if thread_settings() else share):
         yield max((library["num_threads"] for library in blas.info()), default=share)
 

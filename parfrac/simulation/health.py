@@ -6,7 +6,6 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import threadpoolctl
 
 from parfrac.errors import RunError
 from parfrac.inputs.hdf5 import open_finished
@@ -33,7 +32,7 @@ def hdf5_build(team: Team) -> str:
 def blas(team: Team) -> str:
     cores = machine.cores_a_rank(team)
     with machine.shared_cores(team) as threads:
-        found = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        found = machine.blas_libraries().info()
         matrix = np.arange(64.0 * 64).reshape(64, 64)
         is_right = np.array_equal(matrix @ matrix, matrix.astype(int) @ matrix.astype(int))
     names = [

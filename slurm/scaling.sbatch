@@ -1,0 +1,26 @@
+#!/bin/bash
+# A strong and weak scaling study on 1, 2, 4, ... ranks, up to all of the job's tasks.
+# The table goes to the job's log, and the figures to scaling-<job>.json.
+#
+#   sbatch --ntasks=64 --exclusive slurm/scaling.sbatch [CELLS]     (on one rank; default: 256)
+#
+# ---- site settings (add --partition and --account if the site needs them) ----
+#SBATCH --job-name=parfrac-scaling
+#SBATCH --ntasks=2
+#SBATCH --time=01:00:00
+# Load the MPI and HDF5 modules that parfrac was installed with here, if the site has modules.
+venv=${PARFRAC_VENV:-} # the environment with parfrac in it; empty for the one that is active
+mpi=${PARFRAC_MPI:-}   # for srun --mpi; empty for pmix with Open MPI and pmi2 with any other
+checkout=${PARFRAC_CHECKOUT:-} # the directory with scripts/bench; empty for the one above this file
+# ------------------------------------------------------------------------------
+set -u
+fail() { echo "scaling.sbatch: $*" >&2; exit 2; }
+[ -z "$venv" ] || PATH=$venv/bin:$PATH
+command -v parfrac >/dev/null || fail "parfrac is not on the PATH; activate its environment, or set venv"
+vendor="import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.get_vendor())"
+[ -n "$mpi" ] || case $(python -c "$vendor") in *"Open MPI"*) mpi=pmix ;; *) mpi=pmi2 ;; esac
+[ -n "$checkout" ] || checkout=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/[^/]*\.sbatch.*|\1/..|p')
+[ -f "$checkout/scripts/bench" ] || fail "scripts/bench is not in '$checkout'; set checkout at the top of this file"
+
+exec python "$checkout/scripts/bench" scaling --ranks "$SLURM_NTASKS" --cells "${1:-256}" \
+    --launcher "srun --mpi=$mpi --distribution=block,Pack" --json "scaling-$SLURM_JOB_ID.json"

@@ -1,0 +1,57 @@
+import os
+import sys
+
+import launching
+import pytest
+
+from parfrac.parallel import runtime
+from parfrac.parallel.launch import launch
+
+os.environ.update({k: v for k, v in launching.LOCAL_MPI.items() if k not in os.environ})
+pytest.register_assert_rewrite("support")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--with-slurm", action="store_true", help="submit jobs; see .ci/slurm")
+
+
+def pytest_collection_modifyitems(config, items):
+    """MPI tests run under a launcher, and the others, which start launchers, never do."""
+    with_mpi = config.getoption("--with-mpi") or config.getoption("--only-mpi")
+
+    def is_wanted(item):
+        if item.get_closest_marker("mpi"):
+            return with_mpi
+        if item.get_closest_marker("slurm") and not config.getoption("--with-slurm"):
+            return False
+        return launch().launcher == "no launcher"
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
+
+
+def pytest_runtest_logreport(report):
+    """A test that fails on one rank would leave the others waiting."""
+    if report.failed and launch().tasks > 1:
+        print(f"\n{report.nodeid} failed:\n{report.longreprtext}", file=sys.stderr)
+        runtime.abort(1)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def command(here, capsys):
+    """The parfrac command in this process: its status, its output and its messages."""
+    from support import Done
+
+    from parfrac.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        return Done(main(list(map(str, arguments))), *capsys.readouterr())
+
+    return call

@@ -1,0 +1,171 @@
+"""check, converge, plot, example and the progress bar."""
+
+import csv
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import launch, write_case
+
+import parfrac as pf
+from parfrac.cli.progress import ProgressReport
+from parfrac.output.reader import LazyField
+
+EXAMPLES = sorted(path.stem for path in Path(pf.__file__).with_name("examples").glob("*.toml"))
+
+
+def example(command, name):
+    return write_case(command("example", name).out, f"{name}.toml")
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_checks_runs_and_plots_without_a_warning(name, command):
+    assert re.search(rf"^{name} +\w", command("example").out, re.M)
+    for arguments in (["check", example(command, name)], ["run", f"{name}.toml"], ["plot", name]):
+        done = command(*arguments)
+        assert (done.status, done.err) == (0, "")
+    assert len(np.unique(Image.open(f"{name}/field.png"))) > 100
+
+
+def test_the_examples_show_what_they_claim(command):
+    for name in ("fisher", "tempered-box", "aquifer"):
+        command("run", example(command, name))
+    fisher = pf.open("fisher")
+    fronts = [fisher.coordinates["x"][field[:] > 0.5].max() for field in fisher]
+    assert (np.diff(fronts, 2)[1:] > 0).all()
+    np.testing.assert_allclose(pf.open("tempered-box").diagnostics["mass"], 1, rtol=1e-12)
+    assert pf.open("aquifer").diagnostics["min"].min() == 0
+    command("example", "plum").one_message(2, "did you mean 'plume'")
+
+
+def test_check_plans_for_thousands_of_ranks_without_mpi_or_a_field(here):
+    large = [f"--set={name}.cells=2048" for name in "xyz"]
+    done = launch(None, "check", write_case(), *large, "--ranks", 4096, MPI4PY_LIBMPI="absent.so")
+    assert done.status == 0, done.err
+    assert (
+        "64x64 on 4096" in done.out
+        and "disk: 551 GB" in done.out
+        and "stability: stable" in done.out
+    )
+
+
+def test_check_gives_the_amplification_of_an_unstable_run(command):
+    axes = "".join(
+        f"[{n}]\nrange=[0,1]\ncells=32\norder=1.2\nd_left=0.1\nd_right=0.1\nvelocity=-1\n"
+        for n in "xyz"
+    )
+    write_case(f'{axes}[equation]\ninitial="x*y*z"\n[time]\nend=10\nstep=0.1\nscheme="douglas"')
+    done = command("check", "case-1.toml")
+    done.one_message(2, '"factored"')
+    assert "unstable, amplification 1.3308" in done.out
+    assert (
+        "stable, amplification 0.6697"
+        in command("check", "case-1.toml", "--set", "time.scheme=factored").out
+    )
+    command("run", "case-1.toml").one_message(2, "--allow-unstable")
+    assert command("run", "case-1.toml", "--allow-unstable").status == 0
+
+
+def test_converge_prints_the_papers_column_in_each_format(command):
+    case = example(command, "table2")
+    rows = list(
+        csv.DictReader(io.StringIO(command("converge", case, "--levels", 4, "--format", "csv").out))
+    )
+    assert [f"{float(row['max_error']):.4e}" for row in rows[1:]] == [
+        "2.6284e-04",
+        "6.2954e-05",
+        "1.5067e-05",
+    ]
+    assert [row["max_order"] for row in rows] == ["", "2.0596", "2.0618", "2.0628"]
+    latex = command("converge", case, "--format", "latex").out
+    assert "20 & 20 & 2.6284e-04 & 2.0596 &" in latex and latex.endswith("\\end{tabular}\n")
+    assert "2.6284e-04   2.0596" in command("converge", case, "--plot", "orders.png").out
+    assert Image.open("orders.png").width > 500
+
+
+@pytest.mark.parametrize("refine", ["space", "time", "both"])
+def test_converge_compares_successive_levels(refine, command):
+    case = example(command, "table3")
+    rows = list(
+        csv.DictReader(
+            io.StringIO(
+                command("converge", case, "--successive", "--refine", refine, "--format=csv").out
+            )
+        )
+    )
+    assert float(rows[1]["l2_order"]) == pytest.approx(2, abs=0.1)
+    space, time = 1 + (refine != "time"), 1 + (refine != "space")
+    command("run", case, "-o", "coarse")
+    command(
+        "run",
+        case,
+        "-o",
+        "fine",
+        f"--set=x.cells={20 * space}",
+        f"--set=y.cells={20 * space}",
+        f"--set=time.steps={20 * time}",
+    )
+    gap = np.abs(pf.open("coarse")[-1][...] - pf.open("fine")[-1][::space, ::space]).max()
+    assert float(rows[0]["max_difference"]) == pytest.approx(gap, rel=1e-8)
+
+
+def test_converge_refuses_what_it_cannot_refine(command):
+    np.save("u0.npy", np.ones((13, 10, 8)))
+    command("converge", write_case(), "--set", 'equation.initial={file="u0.npy"}').one_message(
+        2, "--refine time"
+    )
+    command("converge", "case-1.toml", "--levels", 20).one_message(2, "fewer levels")
+
+
+def test_every_kind_of_plot_works_without_mpi_or_a_display(command):
+    command("run", write_case(), "--set", 'output.probes={ "_a $x^$ b" = [1, 0.5, 0] }')
+    assert (
+        launch(
+            None, "plot", "case-1", "-o", "film.gif", MPI4PY_LIBMPI="absent.so", DISPLAY=""
+        ).status
+        == 0
+    )
+    assert Image.open("film.gif").n_frames == 5
+    for options in (
+        ["--kind", "mass"],
+        ["--kind", "probes"],
+        ["--time", 0.1, "--scale", "linear", "-o", "a.pdf"],
+    ):
+        done = command("plot", "case-1", *options)
+        assert done.status == 0 and Path(done.out.split()[1]).stat().st_size > 5000
+    command("plot", "case-1", "--time", 0.15).one_message(2, "the nearest is at")
+    command("plot", ".").one_message(2, "no snapshots")
+
+
+@pytest.mark.parametrize("initial", [0, "sin(9*x)", -1])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_field_without_a_positive_peak_plots(dimension, initial, command):
+    pf.solve(pf.Problem([pf.Axis((0, 1), 6, 2)] * dimension, initial), 1, 1, output="out")
+    assert command("plot", "out") == (0, "wrote out/field.png\n", "")
+
+
+def test_a_3d_plot_finds_a_narrow_peak_and_reads_only_slices(command, monkeypatch):
+    problem = pf.Problem([pf.Axis((0, 1), 100, 2)] * 3, {"position": [0.31, 0.57, 0.73]})
+    pf.solve(problem, 1, 1, output="out")
+    sizes, read = [], LazyField.__getitem__
+    monkeypatch.setattr(
+        LazyField, "__getitem__", lambda *a: sizes.append(np.size(v := read(*a))) or v
+    )
+    command("plot", "out", "-o", "peak.svg")
+    assert all(
+        title in Path("peak.svg").read_text() for title in ("x = 0.31", "y = 0.57", "z = 0.73")
+    )
+    assert sum(sizes) < 101**3 / 20
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    with ProgressReport() as report:
+        report(0, 4), report(2, 4)
+    assert re.search(
+        r"\r\[#{15} {15}\] step 2/4 \(50%\), 0:00:0\d left.*\n$", capsys.readouterr().out
+    )

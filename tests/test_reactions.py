@@ -1,0 +1,85 @@
+import math
+
+import numpy as np
+import oracles
+import pytest
+from scipy.integrate import solve_ivp
+from support import AXES, lumpy, small_problem
+
+import parfrac as pf
+
+pytestmark = [
+    pytest.mark.parametrize("scheme", ["factored", "exponential"]),
+    pytest.mark.filterwarnings("ignore:.*ring:parfrac.ParfracWarning"),
+]
+STILL = pf.Axis((0, 1), 4, 2, boundary="reflecting")
+
+
+def test_the_fisher_travelling_wave(scheme):
+    wave, errors = "(1 + exp(x / sqrt(6) - 5*t/6))^-2", []
+    for cells in (300, 600):
+        axis = pf.Axis((-50, 50), cells, 2, d_left=1, boundary=["reflecting", "absorbing"])
+        problem = pf.Problem(axis, reaction="u * (1 - u)", exact=wave)
+        errors.append(pf.solve(problem, 4, cells // 10, scheme=scheme).max_error)
+    assert errors[1] < 2e-4 and oracles.orders(errors)[0] == pytest.approx(2, abs=0.1)
+
+
+def test_a_reaction_in_every_variable_is_second_order_in_time(scheme):
+    x, y, z = (c.ravel() for c in np.meshgrid(*map(oracles.interior, AXES), indexing="ij"))
+    matrix = sum(oracles.kronecker_matrices(AXES))
+
+    def reaction(u, x, y, z, t):
+        return -x * u**2 + np.sin(u * z + 5 * t) * y
+
+    expected = solve_ivp(
+        lambda t, u: matrix @ u + reaction(u, x, y, z, t) + t * x,
+        (0, 0.3),
+        lumpy(x, y, z),
+        "DOP853",
+        rtol=1e-11,
+        atol=1e-12,
+    ).y[:, -1]
+    problem = small_problem(reaction=reaction, source="t * x")
+    fields = [
+        pf.solve(problem, 0.3, n, scheme=scheme).gather()[1:-1, 1:-1, 1:-1].ravel()
+        for n in (30, 60)
+    ]
+    assert oracles.orders([np.abs(u - expected).max() for u in fields])[0] == pytest.approx(
+        2, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("rate", [0.7, 60])
+@pytest.mark.parametrize("as_formula", [True, False])
+def test_linear_decay_is_exact(scheme, rate, as_formula):
+    reaction = f"-{rate} * u / 2 - u * {rate / 2}" if as_formula else lambda u: -rate * u
+    plain, decayed = (
+        pf.solve(small_problem(2, reaction=r), 0.2, 2, scheme=scheme).gather()
+        for r in (None, reaction)
+    )
+    np.testing.assert_allclose(decayed, math.exp(-0.2 * rate) * plain, rtol=1e-12)
+
+
+def test_stiff_linear_decay_balances_a_source(scheme):
+    result = pf.solve(pf.Problem([STILL] * 2, source=3, reaction="-1000 * u"), 1, 5, scheme=scheme)
+    np.testing.assert_allclose(result.gather(), 0.003, rtol=1e-12)
+
+
+@pytest.mark.parametrize("reaction", ["1000 * u * (1 - u)", "-1e4 * u^3", "-1e9 * u^3"])
+def test_a_stiff_reaction_gets_a_message(scheme, reaction):
+    with pytest.raises(
+        pf.RunError, match=r"at step 1 .*too stiff for a step of 0.1.*use a step below"
+    ):
+        pf.solve(pf.Problem(STILL, "0.2 + x/2", reaction=reaction), 1, 10, scheme=scheme)
+
+
+def test_blowing_up_names_the_step_and_the_cause(scheme):
+    with pytest.raises(pf.RunError, match=r"NaN or infinite at step 8 .*the reaction"):
+        pf.solve(
+            pf.Problem(STILL, 1, reaction="100 * u"), 20, 20, scheme=scheme, diagnostics_every=1
+        )
+
+
+def test_other_schemes_refuse_a_reaction(scheme):
+    with pytest.raises(pf.InputError, match=f'"douglas-ii" takes no reaction; use .*{scheme}'):
+        pf.solve(small_problem(reaction="-u"), 1, 10, scheme="douglas-ii")
