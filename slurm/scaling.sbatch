@@ -2,7 +2,9 @@
 # A strong and weak scaling study on 1, 2, 4, ... ranks, up to all of the job's tasks.
 # The table goes to the job's log, and the figures to scaling-<job>.json.
 #
-#   sbatch --ntasks=64 --exclusive slurm/scaling.sbatch [CELLS]     (on one rank; default: 256)
+#   sbatch --ntasks=64 --exclusive slurm/scaling.sbatch [CELLS [options of scripts/bench]]
+#
+# CELLS is the count on each axis on one rank; the default is 256.
 #
 # ---- site settings (add --partition and --account if the site needs them) ----
 #SBATCH --job-name=parfrac-scaling
@@ -23,4 +25,4 @@ vendor="import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; pri
 [ -f "$checkout/scripts/bench" ] || fail "scripts/bench is not in '$checkout'; set checkout at the top of this file"
 
 exec python "$checkout/scripts/bench" scaling --ranks "$SLURM_NTASKS" --cells "${1:-256}" \
-    --launcher "srun --mpi=$mpi --distribution=block,Pack" --json "scaling-$SLURM_JOB_ID.json"
+    --launcher "srun --mpi=$mpi --distribution=block,Pack" --json "scaling-$SLURM_JOB_ID.json" "${@:2}"

@@ -5,7 +5,7 @@ import launching
 import pytest
 
 from parfrac.parallel import runtime
-from parfrac.parallel.launch import launch
+from parfrac.parallel.launch import NO_LAUNCHER, launch
 
 os.environ.update({k: v for k, v in launching.LOCAL_MPI.items() if k not in os.environ})
 pytest.register_assert_rewrite("support")
@@ -24,7 +24,7 @@ def pytest_collection_modifyitems(config, items):
             return with_mpi
         if item.get_closest_marker("slurm") and not config.getoption("--with-slurm"):
             return False
-        return launch().launcher == "no launcher"
+        return launch().launcher == NO_LAUNCHER
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)

@@ -11,7 +11,8 @@ AXIS = pf.Axis((0, 1), 4, 1.5)
 
 
 def test_the_public_names():
-    expected = "Axis InputError ParfracError ParfracWarning Problem Result RunError State Stopped __version__ iterate open solve"
+    expected = "Axis InputError ParfracError ParfracWarning Problem Result RunError State Stopped "
+    expected += "__version__ iterate open solve"
     assert dir(pf) == expected.split() and all(getattr(pf, name) for name in dir(pf))
 
 

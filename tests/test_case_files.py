@@ -103,7 +103,7 @@ def test_a_case_file_and_python_say_the_same(command):
         (
             "cos(t)",
             "coss(t)",
-            "line 25: equation.source: in 'coss(t) * x * y', unknown function 'coss'; did you mean 'cos'?",
+            "in 'coss(t) * x * y', unknown function 'coss'; did you mean 'cos'?",
         ),
         ("cos(t)", "9^9^9^9", "equation.source: a number in it overflows"),
         ("cos(t)", "sqrt(1 - x)", "source: it is nan, not finite, at x = 1.16667"),

@@ -35,6 +35,7 @@ def value(text, **parameters):
         ("1 / gamma(0)", 0),
         ("ln(e) * cos(pi)", -1),
         ("EXP(X) * Pi", math.exp(0.7) * math.pi),
+        ("COS(T - T)", 1),
         ("x.^2 .* y", 0.637),
         ("\N{MINUS SIGN}x\N{SUPERSCRIPT TWO} \N{MULTIPLICATION SIGN} 1e\N{MINUS SIGN}1", -0.049),
         (" + ".join(["x"] * 3000), 2100),

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import sys
 from pathlib import Path
 
@@ -37,11 +38,20 @@ def test_the_mpi_tests_pass(ranks):
 def test_the_command_on_pencils(command):
     done = launch(4, "run", write_case(), "-o", "four", "--process-grid", "2x2")
     assert (done.status, done.err, done.out.count("finished")) == (0, "", 1)
+    assert "step 20/20 (100%), 0:00:00 left\n" in done.out and "[#" not in done.out
     summary = json.loads(Path("four/summary.json").read_text())
     assert (summary["ranks"], summary["process_grid"]) == (4, [2, 2])
     assert summary["writer"] == os.environ.get("PARFRAC_EXPECTED_WRITER", WRITERS[-1])
     command("run", "case-1.toml", "-o", "one")
     assert_same_run("four", "one")
+
+
+def test_a_launcher_on_a_terminal_shows_the_bar(here):
+    reading, terminal = pty.openpty()
+    run = launching.on_ranks(2, [*launching.PARFRAC, "run", write_case()])
+    assert finish(launching.start(run, stdout=terminal)).status == 0
+    assert b"\r[" + b"#" * 30 + b"] step 20/20" in os.read(reading, 10_000)
+    os.close(reading), os.close(terminal)
 
 
 def test_bad_input_gets_one_message_on_several_ranks(here):

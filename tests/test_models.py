@@ -216,3 +216,12 @@ def test_grunwald_with_exponential_stays_non_negative(order, tempering, boundary
 def test_an_unsound_combination_is_refused_by_name(keys, message):
     with pytest.raises(pf.InputError, match=message):
         exactly_in_time({"range": (0, 1), "cells": 20, "order": 1.3, "d_left": 1} | keys, "1", 1)
+
+
+def test_a_flux_form_that_cannot_keep_the_sign_says_so():
+    axis = {"range": (0, 1), "cells": 50, "order": 1.2, "d_left": "exp(9*x) / 100"}
+    with pytest.warns(pf.ParfracWarning, match="can turn u negative"):
+        _, u = exactly_in_time(
+            axis | {"stencil": "grunwald", "form": "flux"}, {"position": 0.1}, 0.01
+        )
+    assert u.min() < 0

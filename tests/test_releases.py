@@ -103,6 +103,8 @@ def test_a_table_as_people_save_it(data, tmp_path):
         ("time,rate\n0,1\n1,nan\n", "line 3: 'nan'"),
         ("time,rate\n0,1\n1,\n2,3\n", "line 3: it has 1 value"),
         ("time,rate\n2,0\n1,2\n", "line 3: its time goes back"),
+        ("time,rate\n#DIV/0!,1\n1,2\n3,4\n", "line 2: '#DIV/0!'"),
+        ("#N/A,#N/A\n1,2\n3,4\n", "line 1: '#N/A'"),
         ("", "fewer than two rows"),
     ],
 )

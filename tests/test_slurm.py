@@ -11,7 +11,12 @@ from support import assert_same_run, finish, start, wait_for, write_case
 import parfrac as pf
 
 pytestmark = pytest.mark.slurm
-LONG = ["--set=time.end=200", "--set=time.steps=10000", "--set=output.every=20"]
+LONG = [
+    "--set=time.end=200",
+    "--set=time.steps=10000",
+    "--set=output.every=20",
+    "--set=equation.source=2+cos(t)",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -85,12 +90,12 @@ def test_a_sweep(command):
 
 
 def test_a_scaling_study():
-    job = submit("scaling", "128")
+    job = submit("scaling", "40", "--quick")
     await_the_end()
     names = [row["name"] for row in json.loads(Path(f"scaling-{job}.json").read_text())["results"]]
     assert (
-        "strong, 128^3 on 2x1 ranks: seconds a step" in names
-        and "weak, 161^3 on 2x1 ranks: seconds a step" in names
+        "strong, 40^3 on 2x1 ranks: seconds a step" in names
+        and "weak, 50^3 on 2x1 ranks: seconds a step" in names
     )
 
 

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -56,7 +56,9 @@ def load_case(path: Path, overrides: Sequence[str] = (), **flags: Any) -> Case:
     case = None
     if document.is_whole:
         for override in overrides:
-            if key := mistakes.read(f"--set {override}", _override, document.tables, override):
+            if key := mistakes.read(
+                f"--set {override}", _override, document.tables, override, overrides
+            ):
                 document.lines[values.spelling(key)] = 0
         case = _build(document.tables, path, {k: v for k, v in flags.items() if v}, mistakes)
     _report(path, document, mistakes.found)
@@ -163,7 +165,7 @@ def _anchor_paths(item: Any, base: Path) -> None:
             _anchor_paths(value, base)
 
 
-def _override(tables: dict[str, Any], override: str) -> str:
+def _override(tables: dict[str, Any], override: str, overrides: Sequence[str]) -> str:
     dotted, equals, text = override.partition("=")
     *sections, last = parts = [part.strip() for part in dotted.split(".")]
     if not equals or not sections or not all(parts):
@@ -174,7 +176,8 @@ def _override(tables: dict[str, Any], override: str) -> str:
         if not isinstance(table, dict):
             raise InputError(f"{section} is no table; set {section} as a whole")
     key = _as_spelt(table, last)
-    if values.spelling(sections[0]) == "parameters" and key not in table:
+    is_new = values.spelling(sections[0]) == "parameters" and key not in table
+    if is_new and not _uses([tables, *(other.partition("=")[2] for other in overrides)], [key]):
         raise InputError(
             f"the case has no parameter {last}; set one of: {', '.join(table) or 'none'}"
         )
@@ -199,8 +202,8 @@ def _dotted(sections: dict[str, dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _uses(value: Any, parameters: values.Parameters) -> bool:
-    return bool(set(re.findall(r"\w+", str(value))) & parameters.keys())
+def _uses(value: Any, names: Iterable[str]) -> bool:
+    return bool(set(re.findall(r"\w+", str(value))) & set(names))
 
 
 def _qualified(key: str) -> str:

@@ -4,7 +4,11 @@ import contextlib
 import sys
 import time
 from datetime import timedelta
+from pathlib import Path
 
+from parfrac.parallel.launch import NO_LAUNCHER, launch
+
+_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 _BAR_WIDTH = 30
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS = 600.0
@@ -16,9 +20,24 @@ def say(text: str, end: str = "\n") -> None:
         print(text, end=end, flush=True)
 
 
+def _writes_to_a_terminal() -> bool:
+    """Ask the launcher: a rank's own output is always a terminal in Open MPI, never in MPICH."""
+    if launch().launcher == NO_LAUNCHER:
+        return sys.stdout.isatty()
+    with contextlib.suppress(OSError):
+        process = Path("/proc/self")
+        while not (process / "comm").read_text(errors="replace").startswith(_LAUNCHERS):
+            process = Path(
+                "/proc",
+                (process / "stat").read_text(errors="replace").rpartition(")")[2].split()[1],
+            )
+        return str((process / "fd/1").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+    return False
+
+
 class ProgressReport:
     def __init__(self) -> None:
-        self._is_terminal = sys.stdout.isatty()
+        self._is_terminal = _writes_to_a_terminal()
         self._first: tuple[int, float] | None = None
         self._shown_at, self._shown_tenth = 0.0, -1
 

@@ -135,9 +135,10 @@ class _Parser:
     def _name(self, name: str) -> Expression:
         if name in self.names:
             return self.names[name]
-        # T and E are more often a forgotten parameter than t and e.
+        # T and E are more often a forgotten parameter than t and e, unless all is in capitals.
+        is_shouted = self.text.isupper() and any(token.lower() in _ARITY for token in self.tokens)
         alike = [known for known in self.names if known.lower() == name.lower()]
-        if len(alike) == 1 and alike[0] not in ("t", "e"):
+        if len(alike) == 1 and (is_shouted or alike[0] not in ("t", "e")):
             return self.names[alike[0]]
         if name in VARIABLES:
             allowed = [known for known in VARIABLES if known in self.names]

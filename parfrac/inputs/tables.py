@@ -17,6 +17,10 @@ _MAX_REPORTED = 10
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# A spreadsheet's #N/A or #DIV/0! is a bad value, and must not vanish as a comment or a title.
+_ERROR = r"#(?:N/?[AV]|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf"\s*(?!{_ERROR})#")
+_DATA = re.compile(f"{_NUMBER.pattern}|{_ERROR}")
 _HEADINGS = (re.compile(r"(time|t)(?![a-z])", re.I), re.compile(r"rate(?![a-z])", re.I))
 _TYPED = str.maketrans(
     dict.fromkeys(PASTED_MINUS, "-")
@@ -33,7 +37,7 @@ def read_rate_table(path: Path) -> Array:
     numbered = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith("#")
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     sample = [line for _, line in numbered[-20:] if re.search("[0-9]", line)]
     delimiter = next(
@@ -80,7 +84,7 @@ def _past_the_heading(rows: list[Row]) -> tuple[list[int], int, list[Row]]:
         if len(cells) > 1 and all(map(_NUMBER.fullmatch, cells)):
             break
     # Unnamed columns: only rows without any number may go, or a mistyped one would be lost.
-    first = next((i for i, (_, c) in enumerate(rows) if any(map(_NUMBER.fullmatch, c))), len(rows))
+    first = next((i for i, (_, c) in enumerate(rows) if any(map(_DATA.fullmatch, c))), len(rows))
     heading = rows[first - 1][1] if first else []
     swapped = len(heading) == 2 and (
         _HEADINGS[1].match(heading[0]) or _HEADINGS[0].match(heading[1])

@@ -25,22 +25,23 @@ _NEGLIGIBLE = 1e-150
 
 
 class _Work:
-    """Work arrays that lie in memory as a given array does; each is allocated once."""
+    """Buffers that are allocated once and serve every shape, so that they stay in cache."""
 
     def __init__(self) -> None:
-        self._arrays: dict[tuple[int, ...], Array] = {}
+        self._buffers: dict[str, Array] = {}
 
-    def like(self, lines: Array, rows: int, tag: int = 0) -> Array:
-        key = (tag, rows, lines.strides[-1] == lines.itemsize, *lines.shape)
-        if key not in self._arrays:
-            self._arrays[key] = np.empty_like(
-                lines, shape=(*lines.shape[:-2], rows, lines.shape[-1])
-            )
-        return self._arrays[key]
+    def like(self, lines: Array, rows: int, purpose: str) -> Array:
+        """An array that lies in memory as `lines` does, with another number of rows."""
+        shape = (*lines.shape[:-2], rows, lines.shape[-1])
+        size = math.prod(shape)
+        if len(self._buffers.get(purpose, ())) < size:
+            self._buffers[purpose] = np.empty(size)
+        is_by_column = lines.ndim == 2 and lines.strides[0] == lines.itemsize
+        return self._buffers[purpose][:size].reshape(shape, order="F" if is_by_column else "C")
 
     def stacked(self, *parts: Array) -> Array:
         rows = sum(part.shape[-2] for part in parts)
-        return np.concatenate(parts, axis=-2, out=self.like(parts[0], rows))
+        return np.concatenate(parts, axis=-2, out=self.like(parts[0], rows, "stacked"))
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,16 @@ class Compressed:
     _work: _Work = field(default_factory=_Work)
 
     def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
-        collected = self._work.like(out, self.core.shape[1], 1)
+        collected = self._work.like(out, self.core.shape[1], "collected")
         start = 0
         for block, basis in zip(self.blocks, self.collect, strict=True):
             np.matmul(
                 basis, lines[..., block, :], out=collected[..., start : start + len(basis), :]
             )
             start += len(basis)
-        coupled = np.matmul(self.core, collected, out=self._work.like(out, len(self.core), 2))
+        coupled = np.matmul(
+            self.core, collected, out=self._work.like(out, len(self.core), "coupled")
+        )
         start = 0
         for block, matrix in zip(self.blocks, self.rows, strict=True):
             rank = matrix.shape[1] - len(matrix)
@@ -122,6 +125,11 @@ def prepare(matrix: Array, compress: bool, conserved: Array | None = None) -> Li
         return compressed
     matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
     return Dense(matrix)
+
+
+def typical_entries(size: int, compress: bool) -> float:
+    """About how many numbers `prepare` will keep of a matrix."""
+    return size * (22 * math.cbrt(size) if compress and size >= COMPRESS_FROM else size)
 
 
 def block_count(size: int) -> int:

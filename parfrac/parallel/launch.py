@@ -3,6 +3,8 @@
 import os
 from typing import NamedTuple
 
+NO_LAUNCHER = "no launcher"
+
 # The innermost launcher first: mpirun may itself run inside a SLURM step. SLURM_NTASKS is not
 # here, since it is also set for a plain command in a larger allocation.
 _VARIABLES = (
@@ -23,4 +25,4 @@ def launch() -> Launch:
         tasks, task = os.environ.get(size, ""), os.environ.get(rank, "0")
         if tasks.isdecimal() and task.isdecimal():
             return Launch(launcher, int(tasks), int(task))
-    return Launch("no launcher", 1, 0)
+    return Launch(NO_LAUNCHER, 1, 0)

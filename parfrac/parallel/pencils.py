@@ -167,7 +167,9 @@ class Pencils:
         outgoing: Blocks,
     ) -> None:
         """From `source` into the spare buffer."""
-        fused = next((a for a in plus if isinstance(a, Separable) and this.axes), None)
+        # Fusing copies the matrix, which does not pay for a single line.
+        can_fuse = this.axes and len(incoming.box) > 1
+        fused = next((a for a in plus if can_fuse and isinstance(a, Separable)), None)
         for piece in self._pieces_of(this):
             free, used = (view_of(scratch, piece) for scratch in self._scratch)
             if incoming.is_plain:

@@ -10,8 +10,10 @@ from collections.abc import Callable
 
 from parfrac.arrays import Array
 from parfrac.operators import functions
-from parfrac.operators.products import LineProduct
+from parfrac.operators.products import LineProduct, typical_entries
+from parfrac.parallel.decomposition import Decomposition
 from parfrac.problem.axis import Axis
+from parfrac.problem.equation import Problem
 from parfrac.schemes.base import Scheme, Setting
 from parfrac.schemes.reaction import Reaction
 
@@ -19,6 +21,21 @@ from parfrac.schemes.reaction import Reaction
 # does when it meets a single line.
 _COST_A_STEP = 2e6
 _COST_AN_ENTRY = 8
+
+
+def may_skip(problem: Problem) -> bool:
+    return not problem.is_forced and problem.linear_rate is not None
+
+
+def pays_to_skip(problem: Problem, plan: Decomposition, count: int, compress: bool) -> bool:
+    """Whether matrix powers cost less than `count` steps; by counting, so that runs repeat."""
+    a_step = _COST_A_STEP + sum(
+        typical_entries(size, compress) * max(plan.share() / size, _COST_AN_ENTRY)
+        for size in plan.shape
+    )
+    sizes = {axis.signature: len(axis.points) for axis in problem.axes}
+    powering = (count.bit_length() + count.bit_count() - 2) * sum(n**3 for n in sizes.values())
+    return powering < (count - 1) * a_step
 
 
 class ProductForm(Scheme):
@@ -30,7 +47,7 @@ class ProductForm(Scheme):
         rate = setting.problem.linear_rate
         self.rate = rate or 0.0
         self.reaction = Reaction(setting.problem, self.pencils) if rate is None else None
-        self._may_skip = not (setting.problem.is_forced or self.reaction)
+        self._may_skip = may_skip(setting.problem)
         self._dense: dict[int, Callable[[], Array]] = {}
         self._steps: dict[int, LineProduct] = {}
         self._powers: dict[int, dict[int, LineProduct]] = {}
@@ -63,7 +80,9 @@ class ProductForm(Scheme):
         if not self._may_skip or count < 2:
             return False
         if count not in self._powers:
-            if not self._pays_to_skip(count):
+            if not pays_to_skip(
+                self.setting.problem, self.pencils.decomposition, count, self.setting.compress
+            ):
                 return False
             if len(self._powers) > 2:
                 del self._powers[next(iter(self._powers))]
@@ -76,17 +95,6 @@ class ProductForm(Scheme):
                 self._powers[count] = self._grown(powers, count)
         self.pencils.sweep(self.u, self._powers[count], end=self.pencils.opposite(self.u.layout))
         return True
-
-    def _pays_to_skip(self, count: int) -> bool:
-        plan = self.pencils.decomposition
-        a_step = _COST_A_STEP + sum(
-            matrix.entries * max(plan.share() / plan.shape[axis], _COST_AN_ENTRY)
-            for axis, matrix in self._steps.items()
-        )
-        sizes = {axis.signature: len(axis.points) for axis in self.setting.problem.axes}
-        powering = (count.bit_length() + count.bit_count() - 2) * sum(n**3 for n in sizes.values())
-        # Ranks may have compressed differently, and they must decide alike.
-        return bool(self.pencils.team.max(powering < (count - 1) * a_step))
 
     def _grown(self, matrices: dict[int, LineProduct], count: int) -> dict[int, LineProduct]:
         if not self.rate:

@@ -7,6 +7,7 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
+from parfrac.operators.functions import keeps_sign
 from parfrac.operators.line import amplifies_short_waves, tempering_rate
 from parfrac.problem.axis import MAX_CELLS, Axis
 from parfrac.problem.equation import Problem
@@ -45,6 +46,7 @@ def doubts(
     return [
         *_instability(problem, settings, lines, spectra),
         *_peclet_warnings(problem),
+        *_sign_warnings(problem),
         *(_ringing_warnings(problem, settings, lines) if lines else ()),
     ]
 
@@ -112,6 +114,16 @@ def _peclet_warnings(problem: Problem) -> Iterator[str]:
                 f"the cell Peclet number on {name} is {peclet:.3g}, above {_PECLET_LIMIT:g}, "
                 "so central advection will oscillate wherever the field is steep; "
                 f'use {finer}stencil = "grunwald"'
+            )
+
+
+def _sign_warnings(problem: Problem) -> Iterator[str]:
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        is_doubtful = axis.stencil == "grunwald" and axis.form == "flux" and not axis.is_uniform
+        if is_doubtful and not keeps_sign(axis):
+            yield (
+                f"the coefficients on {name} vary so fast that the flux form itself can turn u "
+                'negative, even with "grunwald"; smooth them, or use form = "pointwise"'
             )
 
 

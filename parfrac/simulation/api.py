@@ -1,10 +1,12 @@
 """The two ways to run a problem from Python."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
+from parfrac.errors import Stopped
 from parfrac.parallel import runtime
 from parfrac.parallel.team import assemble
 from parfrac.problem.equation import Problem
@@ -50,7 +52,12 @@ def solve(
     fails, and `Stopped` after a checkpoint for a signal or the wall time.
     """
     given = {key: value for key, value in locals().items() if key not in _NOT_SETTINGS}
-    return loop.run(problem, read_settings(given, problem), comm, progress)
+    try:
+        return loop.run(problem, read_settings(given, problem), comm, progress)
+    except Stopped as stop:  # uncaught, it ends the program without a word
+        if (comm or runtime.world()).rank == 0:
+            logging.getLogger("parfrac").warning("parfrac: %s; continue with resume=True", stop)
+        raise
 
 
 def iterate(

@@ -4,20 +4,22 @@ import math
 from dataclasses import dataclass
 
 from parfrac.errors import InputError
+from parfrac.operators.products import typical_entries
 from parfrac.output.fieldfile import piece_points
 from parfrac.parallel import machine, pencils
 from parfrac.parallel.decomposition import MAX_RANKS, MAX_SHARE, Decomposition, decompose
 from parfrac.parallel.team import Team
 from parfrac.problem.equation import Problem
-from parfrac.schemes.product_form import ProductForm
+from parfrac.schemes.product_form import ProductForm, may_skip, pays_to_skip
 from parfrac.schemes.source import Source
 from parfrac.simulation.settings import Settings
 
 # Python, NumPy, SciPy, h5py and MPI, once loaded.
 LIBRARY_BYTES = 92e6
 # The working arrays of a pass, as a number of pieces, and what BLAS packs its operands into.
-_WORKING_PIECES = 6
+_WORKING_PIECES = 5
 _BLAS_BYTES = 16e6
+_POWERING_MATRICES = 3.5
 
 
 def in_units(size: float) -> str:
@@ -33,21 +35,27 @@ class Footprint:
 
     def memory(self, plan: Decomposition) -> float:
         """Bytes at the peak, on the rank that needs most."""
-        problem, scheme = self.problem, self.settings.scheme
+        problem, settings, scheme = self.problem, self.settings, self.settings.scheme
         is_product = issubclass(scheme, ProductForm)
         fields = (
             1 + scheme.time_levels + scheme.work_fields(len(problem.axes)) + bool(self.source.rest)
         )
+        # The field of a product form ends its steps in two layouts by turns.
         fields += len(self.source.fixed_fields) * (2 if is_product and plan.links else 1)
-        sizes = sorted({axis.signature: len(axis.points) ** 2 for axis in problem.axes}.values())
-        kept = 1 if self.settings.compress else 3
-        kept *= (is_product and not problem.is_forced) or not self.settings.compress
-        setting_up = sum(sizes[:-1]) * max(1, kept) + scheme.peak_matrices * sizes[-1]
         piece = min(plan.share(), pencils.piece_points(max(plan.shape)))
-        writing = min(plan.share(), piece_points()) if self.settings.output else 0
-        running = fields * plan.share() + kept * sum(sizes) + _WORKING_PIECES * piece + writing
-        blas = min(_BLAS_BYTES, 8 * sizes[-1])
-        return LIBRARY_BYTES + blas + 8 * max(setting_up, running)
+        writing = min(plan.share(), piece_points()) if settings.output else 0
+
+        sizes = sorted({axis.signature: len(axis.points) for axis in problem.axes}.values())
+        dense, largest = sum(size**2 for size in sizes), sizes[-1] ** 2
+        matrices = 2 * sum(typical_entries(size, settings.compress) for size in sizes)
+        setting_up = dense + (scheme.peak_matrices - 1) * largest
+        if is_product and may_skip(problem):
+            stride = min(settings.row_stride, settings.snapshot_stride)
+            powering = pays_to_skip(problem, plan, stride, settings.compress)
+            matrices += dense * settings.compress + _POWERING_MATRICES * largest * powering
+
+        running = fields * plan.share() + matrices + _WORKING_PIECES * piece + writing
+        return LIBRARY_BYTES + min(_BLAS_BYTES, 8 * largest) + 8 * max(setting_up, running)
 
     def disk(self) -> float:
         """Bytes at the peak: all snapshots, two checkpoints, and a third while it is written."""

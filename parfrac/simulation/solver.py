@@ -25,22 +25,20 @@ from parfrac.simulation.settings import Settings
 def set_up(problem: Problem, settings: Settings, team: Team) -> Iterator["Solver"]:
     """A solver at its first time level. Whatever can be refused is refused here."""
     plan = decompose(problem.unknowns, team.size, settings.process_grid)
-    with machine.shared_cores(team) as threads:
-        with team.together():
-            source = Source(problem, settings.step, settings.end)
-        # A callable may come apart on one rank and not on another; then none takes it apart.
-        if len(set(team.everyones((bool(source.rest), len(source.fixed_fields))))) > 1:
-            source.stop_separating()
-        Footprint(problem, settings, source).refuse_if_too_large(team, plan)
+    with team.together():
         advice.check_stencils(problem)
-        with Pencils(team, plan, threads).connected() as pencils:
-            solver = Solver(problem, settings, source, pencils)
-            lines = peaks.lines_of_field(pencils, solver.u)
-            with team.together():
-                if team.is_root:
-                    for doubt in advice.doubts(problem, settings, lines):
-                        warnings.warn(doubt, ParfracWarning, stacklevel=2)
-            yield solver
+        source = Source(problem, settings.step, settings.end)
+    # A callable may come apart on one rank and not on another; then none takes it apart.
+    if len(set(team.everyones((bool(source.rest), len(source.fixed_fields))))) > 1:
+        source.stop_separating()
+    Footprint(problem, settings, source).refuse_if_too_large(team, plan)
+    with machine.shared_cores(team) as threads, Pencils(team, plan, threads).connected() as pencils:
+        solver = Solver(problem, settings, source, pencils)
+        lines = peaks.lines_of_field(pencils, solver.u)
+        with team.together():
+            for doubt in advice.doubts(problem, settings, lines) if team.is_root else ():
+                warnings.warn(doubt, ParfracWarning, stacklevel=2)
+        yield solver
 
 
 class Solver:

@@ -35,11 +35,9 @@ def best(stencil: str, scheme: str, tolerance: float) -> tuple[int, int]:
     """Cells and steps. The plume is a product of 1D ones, so the search needs no 3D run."""
     found = []
     for cells in itertools.count(16, 4):
-        if (
+        if (found and cells**4 > min(found)[0] / (1 if scheme == "exponential" else 8)) or len(
             found
-            and cells**4 > min(found)[0] / (1 if scheme == "exponential" else 8)
-            or len(found) > 24
-        ):
+        ) > 24:
             break
         axis = problem(cells, stencil).axes[0]
         matrix, start, exact = (
