@@ -1,6 +1,7 @@
 """The cheapest grid and step that bring a 3D plume within a given error of free space."""
 
 import itertools
+import math
 
 import numpy as np
 import scipy.linalg
@@ -32,40 +33,43 @@ def free_space(x: Array) -> Array:
 
 
 def best(stencil: str, scheme: str, tolerance: float) -> tuple[int, int]:
-    """Cells and steps. The plume is a product of 1D ones, so the search needs no 3D run."""
+    """Cells and steps of the least work. The search needs only 1D matrices, and no 3D run."""
     found = []
     for cells in itertools.count(16, 4):
-        if (found and cells**4 > min(found)[0] / (1 if scheme == "exponential" else 8)) or len(
-            found
-        ) > 24:
-            break
-        axis = problem(cells, stencil).axes[0]
-        matrix, start, exact = (
-            line_matrix(axis),
-            problems.initial_profile(axis.points),
-            free_space(axis.points),
-        )
-        if _error(scipy.linalg.expm(END * matrix) @ start, exact) > 1.5 * tolerance:
-            continue
-        for steps in [1] if scheme == "exponential" else range(1, 120):
-            if scheme == "exponential":
-                step_matrix = scipy.linalg.expm(END * matrix)
-            else:
-                half = END / steps / 2 * matrix
-                step_matrix = np.linalg.solve(np.eye(len(half)) - half, np.eye(len(half)) + half)
-            # Half a per cent is left for the Douglas stages' difference from the factored step.
-            if (
-                _error(np.linalg.matrix_power(step_matrix, steps) @ start, exact)
-                <= 0.995 * tolerance
-            ):
-                found.append((steps * cells**4, cells, steps))
-                break
-    return min(found)[1:]
+        # A finer grid may take fewer steps, but not once it is a quarter finer than the best.
+        if found and cells > 1.25 * min(found)[1]:
+            return min(found)[1:]
+        if steps := _fewest_steps(problem(cells, stencil).axes[0], scheme, tolerance):
+            found.append((steps * cells**4, cells, steps))
 
 
-def _error(profile: Array, exact: Array) -> float:
-    """Of the 3D product; its largest error lies where the plume is not small."""
+def _fewest_steps(axis: pf.Axis, scheme: str, tolerance: float) -> int | None:
+    matrix, start = line_matrix(axis), problems.initial_profile(axis.points)
+    exact = free_space(axis.points)
+    in_space = _error([(1, scipy.linalg.expm(END * matrix) @ start)], exact)
+    if scheme == "exponential":
+        return 1 if in_space <= tolerance else None
+    for steps in range(1, 120) if in_space <= 1.5 * tolerance else ():
+        if _error(_douglas(matrix, start, steps), exact) <= tolerance:
+            return steps
+    return None
+
+
+def _douglas(matrix: Array, start: Array, steps: int) -> list[tuple[float, Array]]:
+    """The stages are Rx Ry Rz - 2 (S A)x (S A)y (S A)z; these are their power's leading terms."""
+    identity = np.eye(len(matrix))
+    solve = np.linalg.inv(identity - END / steps / 2 * matrix)
+    terms = []
+    for count in range(min(steps, 3) + 1):
+        rest = np.linalg.matrix_power(2 * solve - identity, steps - count)
+        terms.append((math.comb(steps, count) * (-2) ** count, rest @ start))
+        start = solve @ start - start
+    return terms
+
+
+def _error(terms: list[tuple[float, Array]], exact: Array) -> float:
+    """Of a weighted sum of cubes of profiles; it is largest where the plume is not small."""
     near = np.flatnonzero(exact > 0.2 * exact.max())
-    a, b = profile[near], exact[near]
-    gap = np.multiply.outer(np.outer(a, a), a) - np.multiply.outer(np.outer(b, b), b)
-    return float(np.abs(gap).max() / exact.max() ** 3)
+    weights, profiles = map(np.array, zip(*terms, (-1, exact), strict=True))
+    cubes = np.einsum("t,ti,tj,tk->ijk", weights, *[profiles[:, near]] * 3, optimize=True)
+    return float(np.abs(cubes).max() / exact.max() ** 3)

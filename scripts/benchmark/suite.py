@@ -229,11 +229,7 @@ def accuracy(bench: Bench) -> None:
         measured = bench.worker(
             "accuracy", stencil=stencil, scheme=scheme, cells=cells, steps=steps
         )
-        problems.require(
-            measured["error"],
-            tolerance * (1.2 if bench.options.quick else 1),
-            f"{scheme} in the race",
-        )
+        problems.require(measured["error"], tolerance, f"{scheme} in the race")
         bench.record(
             f"error {tolerance:g}, {stencil}, {scheme}, {cells}^3 x {steps} steps: seconds",
             measured["seconds"],
