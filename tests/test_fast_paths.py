@@ -4,11 +4,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import threadpoolctl
 from support import small_problem
 
 import parfrac as pf
 from parfrac.arrays import LowRank
-from parfrac.operators import functions, products
+from parfrac.operators import functions, gemm, products
 from parfrac.parallel.pencils import Pencils
 
 LONG = {"range": (0, 20), "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}
@@ -64,6 +65,31 @@ def test_compression_can_be_turned_off_and_changes_nothing(cells, scheme, monkey
         )
         assert bool(calls) == compress
     np.testing.assert_allclose(*fields, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("cells", [(128, 113), (200, 190), (110, 120, 5), (9, 21, 200)])
+def test_batches_of_lines_change_nothing(cells, monkeypatch):
+    axes = [pf.Axis((0, 20), n, 1.6, d_left=0.3, d_right=0.1) for n in cells]
+    bump = " * ".join(f"sin(pi * {name} / 20)" for name in "xyz"[: len(cells)])
+    fields = []
+    for chosen in (np.matmul, gemm.in_batches):
+        monkeypatch.setattr(gemm, "choose", lambda chosen=chosen: chosen)
+        fields.append(pf.solve(pf.Problem(axes, bump, f"t * x * {bump}"), 0.1, 4).gather())
+    np.testing.assert_allclose(*fields, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("library", "chosen"),
+    [
+        ({"architecture": "SkylakeX", "num_threads": 1}, gemm.in_batches),
+        ({"architecture": "SkylakeX", "num_threads": 2}, np.matmul),
+        ({"architecture": "Haswell", "num_threads": 1}, np.matmul),
+        ({"num_threads": 1}, np.matmul),
+    ],
+)
+def test_lines_go_in_batches_only_where_the_blas_gains(library, chosen, monkeypatch):
+    monkeypatch.setattr(threadpoolctl, "threadpool_info", lambda: [{"user_api": "blas"} | library])
+    assert gemm.choose() is chosen
 
 
 @pytest.mark.parametrize("scheme", ["factored", "exponential"])

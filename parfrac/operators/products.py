@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from parfrac.arrays import Array, LowRank, even_split
+from parfrac.operators import gemm
 
 # A fixed rule, never a timing, so that runs repeat. Below it the dense GEMM is as fast.
 COMPRESS_FROM = 176
@@ -25,10 +26,11 @@ _NEGLIGIBLE = 1e-150
 
 
 class _Work:
-    """Buffers that are allocated once and serve every shape, so that they stay in cache."""
+    """The GEMM, and buffers that are allocated once and serve every shape, so stay in cache."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, Array] = {}
+        self.gemm = gemm.choose()
 
     def like(self, lines: Array, rows: int, purpose: str) -> Array:
         """An array that lies in memory as `lines` does, with another number of rows."""
@@ -55,12 +57,10 @@ class Dense:
         NumPy's GEMM cannot add to its output, so a sum of products is made one product of
         stacked factors, which costs less than a pass to add them.
         """
-        if plus is None:
-            np.matmul(self.matrix, lines, out=out)
-        else:
-            np.matmul(
-                np.hstack([self.matrix, plus.left]), self._work.stacked(lines, plus.right), out=out
-            )
+        matrix = self.matrix
+        if plus is not None:
+            matrix, lines = np.hstack([matrix, plus.left]), self._work.stacked(lines, plus.right)
+        self._work.gemm(matrix, lines, out)
 
     def affine(self, scale: float, shift: float = 0.0) -> "Dense":
         """scale M + shift I."""
@@ -80,16 +80,14 @@ class Compressed:
     _work: _Work = field(default_factory=_Work)
 
     def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
-        collected = self._work.like(out, self.core.shape[1], "collected")
+        work = self._work
+        collected = work.like(out, self.core.shape[1], "collected")
         start = 0
         for block, basis in zip(self.blocks, self.collect, strict=True):
-            np.matmul(
-                basis, lines[..., block, :], out=collected[..., start : start + len(basis), :]
-            )
+            work.gemm(basis, lines[..., block, :], collected[..., start : start + len(basis), :])
             start += len(basis)
-        coupled = np.matmul(
-            self.core, collected, out=self._work.like(out, len(self.core), "coupled")
-        )
+        coupled = work.like(out, len(self.core), "coupled")
+        work.gemm(self.core, collected, coupled)
         start = 0
         for block, matrix in zip(self.blocks, self.rows, strict=True):
             rank = matrix.shape[1] - len(matrix)
@@ -97,7 +95,7 @@ class Compressed:
             if plus is not None:
                 matrix = np.hstack([matrix, plus.left[block]])
                 parts.append(plus.right)
-            np.matmul(matrix, self._work.stacked(*parts), out=out[..., block, :])
+            work.gemm(matrix, work.stacked(*parts), out[..., block, :])
             start += rank
 
     def affine(self, scale: float, shift: float = 0.0) -> "Compressed":

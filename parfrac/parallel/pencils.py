@@ -22,7 +22,7 @@ from parfrac.parallel.team import Team
 from parfrac.parallel.transpose import Blocks, Transpose
 
 # A piece has this many values or lines a thread, whichever is more.
-_PIECE_POINTS = 1 << 18
+_PIECE_POINTS = 1 << 17
 _PIECE_LINES = 256
 # Up to this many values, a plane stays in cache from its x product to its y product.
 _PLANE_POINTS = 1 << 19
@@ -137,6 +137,7 @@ class Pencils:
     def _route(self, start: int, axes: list[int], end: int | None) -> list[_Pass]:
         """The passes, taking the axes upward or downward, whichever needs fewer transposes."""
         plan, routes = self.decomposition, []
+        plane_fits = math.prod(plan.shape[:2]) <= _PLANE_POINTS
         for order in (axes, axes[::-1]):
             route, hops = [_Pass(start, ())], 0
             for axis in [*order, None]:
@@ -147,10 +148,7 @@ class Pencils:
                     hops += 1
                 if axis is not None:
                     layout, taken = route[-1]
-                    in_plane = {*taken, axis} == {0, 1} and math.prod(
-                        plan.shape[:2]
-                    ) <= _PLANE_POINTS
-                    if taken and not in_plane:
+                    if taken and not (plane_fits and {*taken, axis} == {0, 1}):
                         route.append(_Pass(layout, (axis,)))
                     else:
                         route[-1] = _Pass(layout, tuple(sorted([*taken, axis])))

@@ -45,12 +45,8 @@ class Solver:
     def __init__(
         self, problem: Problem, settings: Settings, source: Source, pencils: Pencils
     ) -> None:
-        self.problem, self.settings, self.pencils, self.team = (
-            problem,
-            settings,
-            pencils,
-            pencils.team,
-        )
+        self.problem, self.settings = problem, settings
+        self.pencils, self.team = pencils, pencils.team
         self.index = 0
         with self.team.together():
             self.scheme = settings.scheme(

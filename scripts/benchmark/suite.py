@@ -14,6 +14,7 @@ from typing import Any
 
 import launching
 import numpy as np
+import threadpoolctl
 
 import parfrac as pf
 from benchmark import problems, race, rivals
@@ -106,6 +107,10 @@ class Bench:
             "platform": platform.platform(),
             "python": platform.python_version(),
             "numpy": np.__version__,
+            "blas": [
+                {key: library.get(key) for key in ("internal_api", "version", "architecture")}
+                for library in threadpoolctl.threadpool_info()
+            ],
         }
         return {"parfrac": pf.__version__, "machine": machine, "results": self.rows}
 
