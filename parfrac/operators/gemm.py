@@ -13,7 +13,7 @@ Gemm: TypeAlias = Callable[[Array, Array, Array], object]
 # without first copying its operands.
 _UNPACKED_KERNELS = ("SkylakeX", "Cooperlake", "SapphireRapids")
 _UNPACKED_SIZE = 100**3
-_LINES_A_VECTOR = 8
+_LINES_AT_ONCE = 32  # the width of that kernel's widest loop
 
 
 def choose() -> Gemm:
@@ -30,8 +30,8 @@ def choose() -> Gemm:
 
 def in_batches(matrix: Array, lines: Array, out: Array) -> None:
     """out = matrix lines, as products that are each small enough to need no packing."""
-    batch = _UNPACKED_SIZE // matrix.size // _LINES_A_VECTOR * _LINES_A_VECTOR
-    if not 2 * _LINES_A_VECTOR <= batch < lines.shape[-1]:
+    batch = _UNPACKED_SIZE // matrix.size // _LINES_AT_ONCE * _LINES_AT_ONCE
+    if not 0 < batch < lines.shape[-1]:
         np.matmul(matrix, lines, out)
         return
     if lines.strides[-2] == lines.itemsize:
