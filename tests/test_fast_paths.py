@@ -21,6 +21,17 @@ def counting(monkeypatch, owner, name):
     return calls
 
 
+@pytest.mark.parametrize("step", np.geomspace(1e-4, 3, 12))
+def test_the_exponential_of_a_long_line_is_the_heat_kernel(step):
+    # The steps reach each degree of SciPy's Pade sum, which has its own path from 400 rows on.
+    cells = 420
+    k = np.arange(1, cells)
+    modes = np.sin(np.pi * np.outer(k, k) / cells)
+    decay = np.exp(-4 * step * np.sin(np.pi * k / cells / 2) ** 2)
+    ours = functions.exponential(pf.Axis((0, cells), cells, 2, d_left=1), step)
+    np.testing.assert_allclose(ours, 2 / cells * modes * decay @ modes, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize("build", [functions.resolvent, functions.exponential, functions.phi])
 @pytest.mark.parametrize(
     "keys",

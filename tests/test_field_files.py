@@ -103,8 +103,10 @@ def test_unnamed_axes_of_a_cube_must_be_named():
 
 
 def as_virtual():
+    layout = h5py.VirtualLayout(DATA.shape, float)
+    layout[...] = h5py.VirtualSource("absent.h5", "u", DATA.shape)
     with h5py.File("f", "w") as file:
-        file.create_virtual_dataset("u", h5py.VirtualLayout(DATA.shape, float))
+        file.create_virtual_dataset("u", layout)
 
 
 def cut_short():
