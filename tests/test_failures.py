@@ -73,6 +73,24 @@ def test_a_scripts_own_exception_on_one_rank_ends_all():
     assert done.status != 0 and "AssertionError: the script's own" in done.err
 
 
+def test_an_abort_gives_a_slow_launcher_time_to_read_the_message():
+    script = """
+        import os, threading, types
+        from parfrac.parallel import runtime
+
+        reading, writing = os.pipe()
+        os.dup2(writing, 2)
+        os.write(2, b"last words")
+        asked = threading.Event()
+        threading.Timer(0.2, lambda: (asked.set(), os.read(reading, 99))).start()
+        world = types.SimpleNamespace(Abort=lambda status: os._exit(status * asked.is_set()))
+        runtime.mpi = lambda: types.SimpleNamespace(COMM_WORLD=world)
+        runtime._DRAINING_SECONDS = 60
+        runtime.abort(3)
+    """
+    assert launch_script(None, script).status == 3
+
+
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_full_disk_gives_the_space_back_and_says_so(writer, command, monkeypatch):
     reserve = os.posix_fallocate

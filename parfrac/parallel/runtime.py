@@ -2,7 +2,9 @@
 
 import functools
 import os
+import stat
 import sys
+import time
 from types import ModuleType, TracebackType
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -11,6 +13,8 @@ from parfrac.parallel.launch import launch
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_DRAINING_SECONDS = 1.0
 
 
 @functools.cache
@@ -52,8 +56,24 @@ def world() -> "Intracomm":
 def abort(status: int) -> NoReturn:
     sys.stdout.flush()
     sys.stderr.flush()
+    # MPICH's launcher drops what it has not yet read when a rank aborts.
+    deadline = time.monotonic() + _DRAINING_SECONDS
+    while (_is_unread(1) or _is_unread(2)) and time.monotonic() < deadline:
+        time.sleep(0.001)
     mpi().COMM_WORLD.Abort(status)
     os._exit(status)
+
+
+def _is_unread(descriptor: int) -> bool:
+    """Whether this is a pipe with something left in it."""
+    import fcntl
+    import termios
+
+    try:
+        is_pipe = stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+        return is_pipe and any(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)))
+    except OSError:
+        return False
 
 
 def report(error: ParfracError) -> None:
