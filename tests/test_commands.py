@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -169,3 +170,13 @@ def test_a_terminal_gets_a_bar_with_the_time_left(capsys, monkeypatch):
     assert re.search(
         r"\r\[#{15} {15}\] step 2/4 \(50%\), 0:00:0\d left.*\n$", capsys.readouterr().out
     )
+
+
+def test_a_librarys_deprecation_is_not_shown_and_its_other_warnings_are(command, monkeypatch):
+    def execute(arguments):
+        warnings.warn("an old name", DeprecationWarning, stacklevel=1)
+        warnings.warn("a missing font", UserWarning, stacklevel=1)
+        return 0
+
+    monkeypatch.setattr("parfrac.cli.example.execute", execute)
+    assert command("example").err == "parfrac: warning: a missing font\n"

@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ParfracWarning)
+        if not sys.warnoptions:  # one library's notices to another are nothing a user can act on
+            warnings.simplefilter("ignore", DeprecationWarning)
         try:
             arguments = build_parser().parse_args(argv)
             arguments.started = started
