@@ -67,6 +67,8 @@ def test_every_key_flag_and_argument_is_documented():
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        if target.startswith("https://"):
+            continue
         linked = path.parent / target if target else path
         assert linked.exists()
         if anchor:
