@@ -103,7 +103,7 @@ def _moments(axis: Axis, marginal: Array) -> tuple[float, float]:
             return math.nan, math.nan
         shares = masses / masses.sum()
         centre = shares @ points
-        return centre, np.sqrt(shares @ (points - centre) ** 2)
+        return float(centre), float(np.sqrt(shares @ (points - centre) ** 2))
 
 
 def _probe(axes: Sequence[Axis], position: Sequence[float]) -> tuple[Box, list[Array]]:
