@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 # Fields, and pieces of them, are float32 in a run in single precision.
 Array: TypeAlias = NDArray[np.float64]
@@ -25,6 +25,12 @@ class LowRank(NamedTuple):
 def in_nodes(shape: Sequence[int]) -> str:
     """A shape as messages give it."""
     return f"{' x '.join(map(str, shape))} nodes"
+
+
+def common_shape(arrays: Iterable[ArrayLike]) -> tuple[int, ...]:
+    """The shape that any number of arrays broadcast to; `np.broadcast` takes 64 at most."""
+    shapes = {getattr(array, "shape", ()) for array in arrays}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def whole_box(shape: Sequence[int]) -> Box:

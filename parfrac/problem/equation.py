@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from parfrac.arrays import AXIS_NAMES, Array, Box, in_nodes
+from parfrac.arrays import AXIS_NAMES, Array, Box, common_shape, in_nodes
 from parfrac.errors import InputError, Mistakes
 from parfrac.inputs.gridded import Gridded
 from parfrac.inputs.gridded_files import weighted
@@ -268,7 +268,7 @@ class Problem:
         most = round(_SAMPLE_POINTS ** (1 / len(self.axes)))
         box = tuple(slice(min(1, n - 1), n, max(3, -(-n // most))) for n in self.unknowns)
         grid = self.coordinates(box)
-        level = np.full(np.broadcast(*grid.values()).shape, 0.4)
+        level = np.full(common_shape(grid.values()), 0.4)
         return {**grid, **dict.fromkeys(self.parts, level), "t": _SAMPLE_TIME}
 
     def _take_species(self, species: Mapping[str, Mapping[str, Any]]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import Array
+from parfrac.arrays import Array, common_shape
 from parfrac.errors import InputError
 from parfrac.formulas import parser, tree
 from parfrac.formulas.tracing import trace
@@ -46,7 +46,7 @@ class Function:
 
     def unchecked(self, **arguments: Any) -> Array:
         """The values, read-only, which may be NaN or infinite."""
-        shape = np.broadcast(*arguments.values()).shape
+        shape = common_shape(arguments.values())
         if isinstance(self.call, UserCallable):
             return self.call.evaluate(arguments, shape)
         if self.call is not None:
@@ -68,7 +68,7 @@ class Function:
         """Call a callable on a few points, to learn the two properties above."""
         if isinstance(self.call, UserCallable):
             arguments = {name: sample[name] for name in self.variables}
-            self.call.try_out(arguments, np.broadcast(*arguments.values()).shape)
+            self.call.try_out(arguments, common_shape(arguments.values()))
 
     def expression(self, **numbers: float) -> Expression | None:
         """The formula, or what the callable computes now for `numbers`, if that can be told."""
