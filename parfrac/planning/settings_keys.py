@@ -27,8 +27,8 @@ from parfrac.schemes.registry import SCHEMES
 from parfrac.schemes.steady import Steady
 from parfrac.terms.steady_terms import refuse_unless_steady
 
-# These mean nothing to a steady state, and may stay in a case whose end is changed to "steady".
-_OF_TIME: tuple[str, ...] = ("end", "steps", "step", "tolerance", "scheme", "second_level")
+# A steady state checks these and then ignores them, so that a case's end can be made "steady".
+_OF_TIME: tuple[str, ...] = ("steps", "step", "tolerance", "scheme", "second_level")
 _OF_TIME += ("every", "times", "diagnostics_every", "probes_every")
 _TOLERANCES = {"double": (1e-10, 0.5), "single": (1e-4, 0.5)}
 
@@ -77,11 +77,12 @@ def collect_settings(
     }
     stated = {key: value for key, value in given.items() if value is not None}
     if is_steady := isinstance(end := stated.get("end"), str) and values.spelling(end) == "steady":
-        stated = {key: value for key, value in stated.items() if key not in _OF_TIME}
+        del stated["end"]
     read: dict[str, Any] = {
         key: mistakes.read(key, readers[key], value) for key, value in stated.items()
     }
     if is_steady:
+        read = {key: value for key, value in read.items() if key not in _OF_TIME}
         read |= {"end": (read.get("start") or 0.0) + 1, "steps": 1, "scheme": Steady}
         if problem:
             mistakes.read("", refuse_unless_steady, problem)
