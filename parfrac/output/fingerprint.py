@@ -93,7 +93,7 @@ class Fingerprint:
                     indices = np.ix_(*(np.arange(span.start, span.stop) for span in piece))
                     sums += _sums(np.broadcast_to(values, shape_of(piece)), indices)
             name = f"{key}.{number}" if number else key
-            self._fixed[name] = {"sums": pencils.team.sum(sums).tolist()}
+            self._fixed[name] = {"sums": pencils.team.sum(sums).tolist(), "darcy": shape.holds_porosity}
             self._add(f"{name}.rate", rate)
 
     def _sampled(self, function: Function, times: list[float]) -> dict[str, list[float]]:
@@ -141,7 +141,9 @@ def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, dict) and isinstance(other, dict):
-        return bool(np.allclose(one["sums"], other["sums"], rtol=0, atol=1e-11 * one["sums"][0]))
+        # An older checkpoint lacks some entries, and is compared on those that it has.
+        is_close = np.allclose(one["sums"], other["sums"], rtol=0, atol=1e-11 * one["sums"][0])
+        return is_close and all(_same(one[k], other[k]) for k in ({*one} & {*other}) - {"sums"})
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(_same, one, other))
     if isinstance(one, float) and isinstance(other, float):
@@ -178,11 +180,13 @@ def _plain(value: Any) -> Any:
     if isinstance(value, PointMass):
         return [*value.position, value.mass]
     if isinstance(value, RateTable):
-        return _digest(np.concatenate([value.times, value.rates]))
+        # Small rates are lost in the round-off of a sum that has large times in it.
+        columns = {"rates": _digest(value.rates), "intervals": _digest(np.diff(value.times))}
+        return _digest(np.concatenate([value.times, value.rates])) | columns
     return value
 
 
-def _digest(values: Array) -> dict[str, list[float]]:
+def _digest(values: Array) -> dict[str, Any]:
     return {"sums": _sums(values, [np.arange(len(values))]).tolist()}
 
 
