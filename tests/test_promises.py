@@ -1,6 +1,6 @@
-"""What worked in release 0.1 keeps working, and gives what it gave there.
+"""What worked in a release keeps working, and gives what it gave there.
 
-New keys, new lines and warnings are no break. `tests/output` resumes that release's files.
+New keys, new lines and warnings are no break. `tests/output` resumes the releases' files.
 """
 
 import json
@@ -14,6 +14,9 @@ import pytest
 RELEASE = Path(__file__).parent / "data" / "release-0.1"
 RECORDED = json.loads((RELEASE / "recorded.json").read_text())
 RECORDER = runpy.run_path(str(RELEASE / "record.py"))
+SECOND = RELEASE.with_name("second-release")
+MIXTURES = json.loads((SECOND / "recorded.json").read_text())
+MIXER = runpy.run_path(str(SECOND / "record.py"))
 # Of the largest value in a list. The rough results had an error in time or in the drift that
 # later releases have removed.
 TOLERANCES = {"found": 1e-9, "roughly": 0.02}
@@ -58,3 +61,8 @@ def test_it_gives_what_it_gave(part, here):
     now = RECORDER[part]()
     for kind, tolerance in TOLERANCES.items():
         assert_kept(now[kind], RECORDED[part][kind], tolerance)
+
+
+@pytest.mark.parametrize("seed", MIXTURES)
+def test_a_mixture_of_features_gives_what_it_gave(seed):
+    assert_kept(MIXER["outcome"](int(seed)), MIXTURES[seed], 1e-7, str(MIXER["mixture"](int(seed))))

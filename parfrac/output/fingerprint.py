@@ -93,7 +93,10 @@ class Fingerprint:
                     indices = np.ix_(*(np.arange(span.start, span.stop) for span in piece))
                     sums += _sums(np.broadcast_to(values, shape_of(piece)), indices)
             name = f"{key}.{number}" if number else key
-            self._fixed[name] = {"sums": pencils.team.sum(sums).tolist(), "darcy": shape.holds_porosity}
+            self._fixed[name] = {
+                "sums": pencils.team.sum(sums).tolist(),
+                "darcy": shape.holds_porosity,
+            }
             self._add(f"{name}.rate", rate)
 
     def _sampled(self, function: Function, times: list[float]) -> dict[str, list[float]]:

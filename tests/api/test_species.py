@@ -1,5 +1,6 @@
 """Results, opened runs and pictures know the species by name."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -73,3 +74,12 @@ def test_pictures_show_each_species_or_the_one_named(command):
     assert command("plot", "out", "--species", "parent", "-o", "one.gif").status == 0
     assert Image.open("one.gif").n_frames == 3
     command("plot", "out", "--species", "u").one_message(2, "parent, daughter")
+
+
+def test_a_chain_may_be_longer_than_numpy_broadcasts():
+    names = [f"s{index}" for index in range(70)]
+    species = {b: {"reaction": f"{a} - {b}", "mobile": False} for a, b in itertools.pairwise(names)}
+    species["s0"] = {"initial": 1, "reaction": "-s0"}
+    axis = pf.Axis((0, 1), 4, 2, riesz=1, boundary="reflecting")
+    result = pf.solve(pf.Problem(axis, species=species), 3, 2, estimate=False)
+    np.testing.assert_allclose(result.gather(species="s4"), 3**4 / 24 * np.exp(-3), rtol=1e-9)

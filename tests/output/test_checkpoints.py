@@ -263,13 +263,15 @@ def test_a_newer_format_is_refused(pattern):
 
 
 @pytest.mark.parametrize(
-    ("sample", "times"), [("format-1", [0, 0.1]), ("format-1-species", [1, 1.2])]
+    ("sample", "times"),
+    [("format-1", [0, 0.1]), ("format-1-species", [1, 1.2])]
+    + [(f"format-1-{name}", [0]) for name in ("tolerance", "porosity", "one-species", "flow")],
 )
 def test_files_of_format_1_still_resume(sample, times, command):
     shutil.copytree(Path(__file__).parents[1] / "data" / sample, "old")
     assert pf.open("old").times.tolist() == times
     done = command("run", "old/case.toml", "--resume", "--set=solver.estimate=false")
-    assert (done.status, done.err) == (0, "") and re.match(r"step [23]/8", done.out)
+    assert (done.status, done.err) == (0, "") and re.match(r"step [23]/8|1% of", done.out)
     command("run", "old/case.toml", "-o", "new")
     assert_same_run("old", "new")
 

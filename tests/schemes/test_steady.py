@@ -145,3 +145,10 @@ def test_it_converges_at_second_order():
     axis = pf.Axis((0, 1), 10, 2, riesz=1, boundary=["outflow", {"value": 1}])
     problem = pf.Problem(axis, reaction="-u", exact="cosh(x) / cosh(1)")
     assert pf.converge(problem, end="steady")[-1].max_order == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize("key", [{"scheme": "nonsense"}, {"steps": -3}, {"every": "soon"}], ids=str)
+def test_the_keys_of_time_are_checked_though_they_are_ignored(key):
+    problem = pf.Problem(pf.Axis((0, 1), 8, 2, riesz=1), source=1)
+    with pytest.raises(pf.InputError, match=next(iter(key))):
+        pf.solve(problem, "steady", **key)
