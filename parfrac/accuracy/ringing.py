@@ -73,7 +73,7 @@ def _bends(problem: Problem, transects: Transects, least: float) -> list[list[in
     """For each axis, the unknown with the sharpest bend along it, if that passes `least`."""
     found = []
     for index, (axis, values) in enumerate(zip(problem.axes, transects.lines, strict=True)):
-        zeros = [tuple(int(end == "absorbing") for end in axis.boundary)]
+        zeros = [tuple(int(end.is_absorbing) for end in axis.ends)]
         bends = np.abs(np.diff(np.pad(values, zeros + [(0, 0)] * (values.ndim - 1)), 2, axis=0)) / 2
         if bends.size and bends.max() > least:
             found.append(transects.largest(index, bends, 1 - axis.unknowns.start))

@@ -34,8 +34,8 @@ def regular_span(axis: Axis, unknowns: int | None = None) -> slice:
     if not axis.varies:
         left, right = (list(side[[0, -1]]) for side in axis.coefficients[:2])
     low, high = (
-        bool(end == "reflecting" and axis.order < 2 and coefficient > 0)
-        for end, coefficient in zip(axis.boundary, (left[0], right[-1]), strict=True)
+        bool(end.is_wall and axis.order < 2 and coefficient > 0)
+        for end, coefficient in zip(axis.ends, (left[0], right[-1]), strict=True)
     )
     return slice(int(low), (unknowns or len(axis.points)) - high)
 

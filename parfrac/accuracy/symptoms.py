@@ -90,8 +90,8 @@ def _remedy_in_space(problem: Problem, at: Sequence[int]) -> str:
             axis.order < 2
             and axis.stencil != "grunwald"
             and any(
-                end == "reflecting" and gap < min(_NEAR_A_WALL, axis.cells / 4)
-                for end, gap in zip(axis.boundary, gaps, strict=True)
+                end.is_wall and gap < min(_NEAR_A_WALL, axis.cells / 4)
+                for end, gap in zip(axis.ends, gaps, strict=True)
             )
         ):
             return (

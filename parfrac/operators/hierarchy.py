@@ -98,7 +98,7 @@ def factor(axis: Axis, parts: Sequence[Part], diagonal: float) -> Hierarchy:
         inner = _shape(axis, parts, length, shapes[:2]) if count > 1 else last
         shapes, below, scattering = [*[inner] * (count - 1), last], scattering, []
         level = _Level([], [], [], [], [])
-        for run in _runs(count, axis.kinds[0] not in ("absorbing", "periodic")):
+        for run in _runs(count, axis.ends[0].is_wall or axis.ends[0].is_continued):
             shape = shapes[run.start]
             if height:
                 solve = _join(parts, shape, run.start * length, below, level, len(run))

@@ -17,6 +17,7 @@ from parfrac.errors import InputError
 from parfrac.operators import kernels
 from parfrac.operators.weights import STENCILS
 from parfrac.problem.axis import Axis, Coefficients
+from parfrac.problem.end_kinds import End
 
 Indices: TypeAlias = NDArray[np.intp]
 Side: TypeAlias = Literal["left", "right"]
@@ -24,8 +25,6 @@ Side: TypeAlias = Literal["left", "right"]
 # A convolution's targets run this far past the ends, which is more than any band reaches.
 HALO = 4
 _LARGEST_ENTRY = 1e100
-# Beyond these ends, u is what it is at the end.
-_CONTINUED = ("value", "inflow", "outflow")
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ def end_column(axis: Axis, side: int) -> Array:
     """What a level of 1 at a "value" or an "inflow" end adds to u_t, on the unknowns."""
     size = len(axis.points)
     column, node = np.zeros(size), side * (size - 1)
-    if axis.kinds[side] == "inflow":
+    if axis.ends[side].is_inflow:
         column[node] = axis.inward_velocity(side) / axis.widths[node]
         return column
     for part in _parts_with_columns(axis, 1.0):
@@ -145,9 +144,9 @@ def fractional_parts(axis: Axis) -> list[Part]:
     def part(coefficient: Array, on_left: float, on_right: float) -> Part:
         walls: dict[int, Array] = {}
         if on_left:
-            walls = {j: on_left * c for j, c in _left_walls(axis, kernel, *axis.kinds).items()}
+            walls = {j: on_left * c for j, c in _left_walls(axis, kernel, *axis.ends).items()}
         if on_right:  # mirrored, the left derivative's faces are the right one's
-            for j, column in _left_walls(axis, kernel, *axis.kinds[::-1]).items():
+            for j, column in _left_walls(axis, kernel, *axis.ends[::-1]).items():
                 walls[size - 1 - j] = walls.get(size - 1 - j, 0) - on_right * column[::-1]
         shares: dict[Side, float] = {"left": on_left, "right": on_right}
         sides = tuple(side for side, share in shares.items() if share)
@@ -166,18 +165,18 @@ def fractional_parts(axis: Axis) -> list[Part]:
     return [part(*given) for given in ((left, 1, 0), (right, 0, 1)) if given[0].any()]
 
 
-def _left_walls(axis: Axis, kernel: Array, low: str, high: str) -> dict[int, Array]:
+def _left_walls(axis: Axis, kernel: Array, low: End, high: End) -> dict[int, Array]:
     """What the left derivative's `kernel` lacks at ends of these kinds, as in `Part.walls`."""
     size = len(axis.points)
     walls: dict[int, Array] = defaultdict(lambda: np.zeros(size + 2 * HALO - 1))
-    if low == "reflecting":
+    if low.is_wall:
         walls[0][HALO:] += kernels.wall_correction(axis, kernel[size + HALO : -1])
-    if low in _CONTINUED:
+    if low.is_continued:
         walls[0] += kernels.tempered_drift(axis) - np.cumsum(kernel)[size:-1]
-    if high in _CONTINUED:
+    if high.is_continued:
         # The stencil looks a node or two ahead. Past an outflow end it sees the mirror image,
         # which gives the zero gradient to second order.
-        walls[size - 1 - (high == "outflow")] += np.cumsum(kernel)[: size + 2 * HALO - 1]
+        walls[size - 1 - high.is_outlet] += np.cumsum(kernel)[: size + 2 * HALO - 1]
     return walls
 
 
@@ -201,15 +200,15 @@ def _local_part(axis: Axis, fractional: list[Part]) -> Part:
         (), -3, bands, identity.astype(float), {j: beyond[j].astype(float) for j in axis.held}
     )
     if size > 1 and axis.stencil != "grunwald":
-        if axis.boundary[0] == "reflecting":
+        if axis.ends[0].is_wall:
             _upwind_into_wall(part, fractional, 0, 1, -velocity[0])
-        if axis.boundary[1] == "reflecting":
+        if axis.ends[1].is_wall:
             _upwind_into_wall(part, fractional, size - 1, -1, velocity[-1])
     return part
 
 
 def _outflows(axis: Axis) -> list[int]:
-    return [side for side, kind in enumerate(axis.kinds) if kind == "outflow"]
+    return [side for side, end in enumerate(axis.ends) if end.is_outlet]
 
 
 def _open(bands: Array, side: int, coefficient: float, *, centred: bool) -> None:

@@ -27,7 +27,7 @@ def apply_operator(axis: Axis, name: str, factor: Expression) -> Array:
     for coefficient, end in ((left, 0), (right, 1)):
         if np.any(coefficient):
             beyond = (
-                0.0 if axis.kinds[end] == "absorbing" else factor.evaluate({name: axis.range[end]})
+                0.0 if axis.ends[end].is_absorbing else factor.evaluate({name: axis.range[end]})
             )
             less = combine("-", factor, number(beyond)) if beyond else factor
             result = result + coefficient * fractional_derivative(axis, name, less, 1 - 2 * end)

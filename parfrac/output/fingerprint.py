@@ -170,7 +170,7 @@ def _of_axis(axis: Axis) -> dict[str, Any]:
     described = {
         key: getattr(axis, key) for key in ("cells", "order", "stencil", "form", "tempering")
     }
-    described |= {"range": list(axis.range), "boundary": list(axis.kinds)}
+    described |= {"range": list(axis.range), "boundary": [end.name for end in axis.ends]}
     for key in COEFFICIENTS:
         if not isinstance(value := getattr(axis, key), Gridded):
             described[key] = value if isinstance(value, float) else _digest(axis.sampled(key))

@@ -88,7 +88,9 @@ class Measures:
         """None if the field is not finite."""
         axes, team = self._problem.axes, self._pencils.team
         # The nodes of an absorbing end are a part of the field too.
-        low = high = 0.0 if any("absorbing" in axis.boundary for axis in axes) else math.nan
+        low = high = (
+            0.0 if any(end.is_absorbing for axis in axes for end in axis.ends) else math.nan
+        )
         marginals, broken = [np.zeros(len(axis.points)) for axis in axes], False
         with np.errstate(all="ignore"):
             for piece in self._pencils.pieces(field):
@@ -113,7 +115,7 @@ class Measures:
     def rows_of_lines(self, lines: Array, steps: NDArray[np.intp], times: Array) -> Array:
         """The rows for many finite fields in 1D, all held by this rank."""
         problem, (axis,) = self._problem, self._problem.axes
-        ends = 0.0 if "absorbing" in axis.boundary else math.nan
+        ends = 0.0 if any(end.is_absorbing for end in axis.ends) else math.nan
         columns = [
             steps,
             times,

@@ -115,7 +115,7 @@ def _instability(
 def _is_symmetric(axis: Axis) -> bool:
     """The Riesz case, whose eigenvalues are real and at most 0: there every scheme is stable."""
     left, right, velocity = axis.coefficients
-    plain = axis.is_uniform and set(axis.kinds) <= {"absorbing", "value", "periodic"}
+    plain = axis.is_uniform and not any(end.has_half_cell for end in axis.ends)
     return plain and not velocity.any() and (axis.order == 2 or left[0] == right[0])
 
 
@@ -144,7 +144,7 @@ def _sign_warnings(problem: Problem, must_be_flux: bool = False) -> Iterator[str
     for name, axis in zip(problem.names, problem.axes, strict=True):
         is_doubtful = axis.stencil == "grunwald" and axis.form == "flux" and not axis.is_uniform
         if is_doubtful and not keeps_sign(axis):
-            is_refused = must_be_flux or "reflecting" in axis.kinds
+            is_refused = must_be_flux or axis.has_wall
             other = "" if is_refused else ', or use form = "pointwise"'
             yield (
                 f"the coefficients on {name} vary so fast that the flux form itself can turn u "

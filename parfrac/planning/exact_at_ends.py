@@ -28,7 +28,7 @@ def exact_warnings(problem: Problem, time: float) -> Iterator[str]:
     for index, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True)):
         for side in (0, -1):
             size = sizes.take(side, index).max()
-            if axis.boundary[side] == "absorbing" and size > _CLEARLY_ABOVE_ZERO * sizes.max():
+            if axis.ends[side].is_absorbing and size > _CLEARLY_ABOVE_ZERO * sizes.max():
                 yield (
                     f"exact: it reaches {size:.3g} at {name} = {axis.range[side]:g}, where the "
                     "absorbing end holds u at 0, so the errors against it show that gap and not "

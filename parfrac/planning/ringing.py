@@ -40,7 +40,7 @@ def ringing_warnings(
     other = "a tolerance, or" if varies else 'scheme = "exponential", or'
     causes: dict[str, Callable[[float], float]] = {"this sharp initial field": of_the_field}
     for face in problem.faces:
-        if face.kind == "value":
+        if face.end.is_held:
             cause = f"the jump from the initial field to {face.key}"
             jump = _jump(problem, face, settings.start)
             causes[cause] = partial(of_an_end, problem.axes[face.axis], face.side, jump)
@@ -80,10 +80,10 @@ def _ringing(axis: Axis, line: Array, step: float, steps: int) -> float:
         return 0.0
     wave = line / line[peak]
     if not axis.is_periodic:  # mirrored in both ends, it is periodic too
-        low, high = (-1 if end in ("absorbing", "value") else 1 for end in axis.kinds)
+        low, high = (-1 if end.is_dirichlet else 1 for end in axis.ends)
         nodes = np.zeros(axis.cells + 1)
         nodes[axis.unknowns] = wave
-        for side in (side for side, kind in enumerate(axis.kinds) if kind == "value"):
+        for side in (side for side, end in enumerate(axis.ends) if end.is_held):
             nodes -= nodes[-side] * np.linspace(1, 0, len(nodes))[:: 1 - 2 * side]
         half = np.concatenate([nodes[:-1], high * nodes[:0:-1]])
         wave = np.concatenate([half, low * high * half])

@@ -223,7 +223,7 @@ class MediumSurvey:
         self._shares[index] += weight * sum(values.itemsize / 8 for values in full)
         self._longest = min(self._longest, longest_step(lines))
         is_even = all(len(d) == 1 for d in lines.dispersion.values()) and lines.walls is None
-        has_plain_ends = {*axis.kinds} <= {"absorbing", "periodic", "value"}
+        has_plain_ends = not any(end.has_half_cell for end in axis.ends)
         if lines.dispersion and not (is_even and has_plain_ends):
             self._is_proved &= axis.order == 2 and (axis.form == "flux" or is_even)
         if lines.velocity is None:

@@ -21,8 +21,8 @@ def wall_warnings(
 ) -> Iterator[str]:
     """`lines` go through the peak of the initial field."""
     for index, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True)):
-        for side, kind in enumerate(() if axis.varies else axis.kinds):
-            if kind != "reflecting" or axis.inward_velocity(side) >= 0:
+        for side, end in enumerate(() if axis.varies else axis.ends):
+            if not end.is_wall or axis.inward_velocity(side) >= 0:
                 continue
             wall, places = (
                 axis.range[side],

@@ -19,7 +19,8 @@ from parfrac.problem.axis_keys import (
     read_axis_keys,
     told_negative,
 )
-from parfrac.problem.ends import End, kind_of
+from parfrac.problem.end_kinds import End
+from parfrac.problem.ends import Boundary, kind_of
 from parfrac.problem.user_functions import Function
 from parfrac.problem.varying import as_gridded, may_be_of_another_axis
 
@@ -37,7 +38,7 @@ NO_FLUX_TO_STOP = (
 _MAX_CELL_TEMPERING = 2.0
 
 Given: TypeAlias = float | str | Callable[..., Any] | Sequence[float] | Array | Mapping[str, Any]
-GivenEnd: TypeAlias = End | Mapping[str, Any]
+GivenEnd: TypeAlias = Boundary | Mapping[str, Any]
 
 
 class Coefficients(NamedTuple):
@@ -87,7 +88,7 @@ class Axis:
     riesz: Coefficient
     velocity: Coefficient
     stencil: str
-    boundary: tuple[End, End]
+    boundary: tuple[Boundary, Boundary]
     form: str
     tempering: float
 
@@ -144,31 +145,36 @@ class Axis:
 
     # The members below serve the solver and are not part of the public interface.
 
-    @property
-    def kinds(self) -> tuple[str, str]:
+    @cached_property
+    def ends(self) -> tuple[End, End]:
         """The kinds of the two ends, without what is given there."""
         return kind_of(self.boundary[0]), kind_of(self.boundary[1])
 
     @property
     def is_periodic(self) -> bool:
-        return self.boundary[0] == "periodic"
+        return self.ends[0].is_periodic
+
+    @property
+    def has_wall(self) -> bool:
+        return any(end.is_wall for end in self.ends)
 
     @property
     def unknowns(self) -> slice:
         """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
-        low, high = self.boundary
-        return slice(int(low == "absorbing"), self.cells + (high not in ("absorbing", "periodic")))
+        low, high = self.ends
+        return slice(
+            int(low.is_absorbing), self.cells + 1 - (high.is_absorbing or high.is_periodic)
+        )
 
     @property
     def held(self) -> list[int]:
         """The unknowns on value ends. They are set and not solved for: L leaves them out."""
-        ends = (0, len(self.points) - 1)
-        return [end for end, kind in zip(ends, self.kinds, strict=True) if kind == "value"]
+        return [side * (len(self.points) - 1) for side, end in enumerate(self.ends) if end.is_held]
 
     @property
     def free(self) -> slice:
         """The unknowns that are not held."""
-        low, high = (kind == "value" for kind in self.kinds)
+        low, high = (end.is_held for end in self.ends)
         return slice(int(low), len(self.points) - high)
 
     @property
@@ -213,13 +219,13 @@ class Axis:
     @property
     def conserves_mass(self) -> bool:
         """Whether transport along the axis keeps the trapezoid rule's sum."""
-        is_closed = set(self.kinds) <= {"reflecting", "periodic", "inflow"}
+        is_closed = not any(end.leaks for end in self.ends)
         return is_closed and (self.form == "flux" or self.is_uniform)
 
     @cached_property
     def signature(self) -> Hashable:
         """Equal for two axes that have the same line matrix."""
-        settings = (self.cells, self.spacing, self.order, self.stencil, self.kinds, self.form)
+        settings = (self.cells, self.spacing, self.order, self.stencil, self.ends, self.form)
         return (*settings, self.tempering, *(c.tobytes() for c in self.coefficients))
 
     def sampled(self, key: str) -> Array:
@@ -278,10 +284,10 @@ class Axis:
         mistakes.raise_any()
         if self.varies:
             return
-        if "reflecting" in self.kinds and self.form == "pointwise" and not self.is_uniform:
+        if self.has_wall and self.form == "pointwise" and not self.is_uniform:
             mistakes.add("form", NO_FLUX_TO_STOP)
-        for side, kind in enumerate(self.kinds):
-            if kind == "inflow" and self.inward_velocity(side) < 0:
+        for side, end in enumerate(self.ends):
+            if end.is_inflow and self.inward_velocity(side) < 0:
                 mistakes.add(
                     "boundary",
                     f'the flow leaves through the "inflow" end at {self.range[side]:g}; the pair '
@@ -298,7 +304,7 @@ class Axis:
             )
         if not any(may_be_of_another_axis(getattr(self, key)) for key in COEFFICIENTS):
             mistakes.read("", self.check_coefficients)
-        halved = [kind for kind in self.kinds if kind in ("reflecting", "inflow", "outflow")]
+        halved = [end for end in self.ends if end.has_half_cell]
         if halved and self.stencil == "fourth-order":
             mistakes.add(
                 "stencil",

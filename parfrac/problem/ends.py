@@ -1,4 +1,4 @@
-"""The ends of an axis: their kinds, and what is given at those that let something in."""
+"""The ends of an axis: their kinds as the user gives them, with the level of an inlet."""
 
 import pickle
 from collections.abc import Callable, Mapping
@@ -10,11 +10,10 @@ from parfrac.errors import InputError, Mistakes
 from parfrac.inputs import tables, values
 from parfrac.inputs.headings import Column
 from parfrac.problem.callables import pickled
+from parfrac.problem.end_kinds import ENDS, End
 from parfrac.problem.releases import RateTable, read_time_table
 from parfrac.problem.user_functions import Function, read_function
 
-PLAIN_ENDS = ("absorbing", "reflecting", "periodic", "outflow")
-INLETS = ("value", "inflow")
 FROM_EXACT = "from-exact"
 
 LEVEL = Column(
@@ -42,34 +41,35 @@ class Inlet:
         self.__dict__.update(state, level=pickle.loads(state["level"]))
 
 
-End: TypeAlias = str | Inlet
+Boundary: TypeAlias = str | Inlet
 
 
-def kind_of(end: End) -> str:
-    return end.kind if isinstance(end, Inlet) else end
+def kind_of(end: Boundary) -> End:
+    return ENDS[end.kind if isinstance(end, Inlet) else end]
 
 
-def read_boundary(given: Any, parameters: values.Parameters) -> tuple[End, ...]:
+def read_boundary(given: Any, parameters: values.Parameters) -> tuple[Boundary, ...]:
     """The low and the high end, from one for both or from a pair."""
     listed = list(given) if values.is_list(given) else [given] * 2
     if len(listed) != 2:
         raise InputError(f"an axis has two ends, not {len(listed)}; give one kind, or [low, high]")
     ends = tuple(_end(end, parameters) for end in listed)
-    if ends.count("periodic") == 1:
+    if sum(kind_of(end).is_periodic for end in ends) == 1:
         raise InputError('one end alone cannot be periodic; write boundary = "periodic"')
     return ends
 
 
-def _end(given: Any, parameters: values.Parameters) -> End:
+def _end(given: Any, parameters: values.Parameters) -> Boundary:
     if isinstance(given, Inlet):
         return given
+    inlets = [name for name, end in ENDS.items() if end.takes_level]
     if not isinstance(given, Mapping):
-        if isinstance(given, str) and (kind := values.spelling(given)) in INLETS:
+        if isinstance(given, str) and (kind := values.spelling(given)) in inlets:
             raise InputError(f'"{kind}" needs a number or a formula; write {{ {kind} = 1 }}')
         if isinstance(given, int | float):
             raise InputError(f"{given} is no kind of end; write {{ value = {given} }}")
-        return values.choice(given, PLAIN_ENDS)
-    entries, mistakes = values.record(given, [], INLETS), Mistakes()
+        return values.choice(given, [name for name in ENDS if name not in inlets])
+    entries, mistakes = values.record(given, [], inlets), Mistakes()
     if len(entries) != 1:
         raise InputError("an end has one condition; write { value = ... } or { inflow = ... }")
     ((kind, level),) = entries.items()
@@ -82,7 +82,7 @@ def _end(given: Any, parameters: values.Parameters) -> End:
 def _level(
     given: Any, key: str, parameters: values.Parameters
 ) -> Function | RateTable | Callable[..., Any] | str:
-    if key == "value" and isinstance(given, str) and values.spelling(given) == FROM_EXACT:
+    if ENDS[key].is_held and isinstance(given, str) and values.spelling(given) == FROM_EXACT:
         return FROM_EXACT
     if isinstance(given, Function | RateTable):
         return given

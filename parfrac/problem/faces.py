@@ -13,6 +13,7 @@ from parfrac.errors import InputError, Mistakes
 from parfrac.formulas.tree import ZERO, number, substitute
 from parfrac.problem.axis import Axis
 from parfrac.problem.callables import UserCallable
+from parfrac.problem.end_kinds import End
 from parfrac.problem.ends import FROM_EXACT, Inlet
 from parfrac.problem.releases import RateTable
 from parfrac.problem.user_functions import Function, read_function
@@ -25,7 +26,7 @@ class Face:
     key: str
     axis: int
     side: int  # 0 is the low end
-    kind: str
+    end: End
     # A function takes t alone, or all the coordinates and t.
     level: Function | RateTable
 
@@ -67,8 +68,8 @@ def read_faces(
                 key, at = f"{name}.boundary.{side}.{end.kind}", {name: axis.range[side]}
                 given = exact if end.level == FROM_EXACT else end.level
                 if level := mistakes.read(key, _level, given, key, names, at):
-                    faces.append(Face(key, index, side, end.kind, level))
-    return tuple(sorted(faces, key=lambda face: (face.kind != "inflow", not face.is_zero)))
+                    faces.append(Face(key, index, side, axis.ends[side], level))
+    return tuple(sorted(faces, key=lambda face: (not face.end.is_inflow, not face.is_zero)))
 
 
 def _level(

@@ -53,7 +53,7 @@ def _check_axis(name: str, axis: Axis, mistakes: Mistakes) -> None:
     for key in ("d_left", "d_right", "riesz"):
         if not isinstance(getattr(axis, key), float):
             mistakes.add(f"{name}.{key}", "it adds to the flow's dispersion; give a plain number")
-    if not set(axis.kinds) <= {"absorbing", "reflecting"}:
+    if not all(end.is_absorbing or end.is_wall for end in axis.ends):
         mistakes.add(f"{name}.boundary", "no water crosses a flow model's edges; remove it")
     if axis.stencil == "fourth-order":
         mistakes.add(f"{name}.stencil", 'a flow needs "second-order" or "grunwald"; use one')

@@ -50,9 +50,7 @@ def unit_masses(axes: Sequence[Axis], position: Sequence[float]) -> list[Array]:
         shares[axis.held] = 0
         if shares.sum() < 1 - 1e-6:
             end = (
-                "a value"
-                if axis.kinds[int(2 * value > sum(axis.range))] == "value"
-                else "an absorbing"
+                "a value" if axis.ends[int(2 * value > sum(axis.range))].is_held else "an absorbing"
             )
             raise InputError(
                 f"{name} = {value:g} is within a cell of {end} end, where part of the mass "

@@ -12,6 +12,7 @@ from parfrac.formulas import parser
 from parfrac.inputs import values
 from parfrac.problem.axis import Axis
 from parfrac.problem.axis_keys import read_axis_keys
+from parfrac.problem.end_kinds import PERIODIC, REFLECTING, VALUE
 
 MAX_SPECIES = 100
 # All species share one grid.
@@ -61,7 +62,7 @@ def read_own_axis(given: Any, name: str, parameters: values.Parameters) -> dict[
 def own_axis(axis: Axis, own: Mapping[str, Any], is_mobile: bool) -> Axis:
     """The axis as one species has it."""
     if not is_mobile:
-        ends = "periodic" if axis.is_periodic else "reflecting"
+        ends = (PERIODIC if axis.is_periodic else REFLECTING).name
         return Axis(axis.range, axis.cells, 2, boundary=ends)
     # `riesz` stands in place of the two one-sided coefficients, and they in place of it.
     displaced = (
@@ -80,12 +81,12 @@ def on_shared_unknowns(axes: Sequence[Axis]) -> list[Axis]:
     """
     if len({axis.is_periodic for axis in axes}) > 1:
         raise InputError("an axis is periodic for all species or for none; set that on the axis")
-    is_needed = [any(axis.boundary[end] != "absorbing" for axis in axes) for end in (0, 1)]
+    is_needed = [any(not axis.ends[end].is_absorbing for axis in axes) for end in (0, 1)]
 
     def shared(axis: Axis) -> Axis:
         ends: Any = tuple(
-            {"value": 0} if end == "absorbing" and needed else end
-            for end, needed in zip(axis.boundary, is_needed, strict=True)
+            {VALUE.name: 0} if end.is_absorbing and needed else given
+            for given, end, needed in zip(axis.boundary, axis.ends, is_needed, strict=True)
         )
         return axis if ends == axis.boundary else replace(axis, boundary=ends)
 

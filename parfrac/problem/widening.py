@@ -32,8 +32,8 @@ def absorbing_ends(problem: Problem) -> list[tuple[bool, bool]]:
     ]
 
     def absorbs(part: Problem, index: int, side: int) -> bool:
-        zeros = [(f.axis, f.side) for f in part.faces if f.kind == "value" and f.is_zero]
-        return part.axes[index].boundary[side] == "absorbing" or (index, side) in zeros
+        zeros = [(f.axis, f.side) for f in part.faces if f.end.is_held and f.is_zero]
+        return part.axes[index].ends[side].is_absorbing or (index, side) in zeros
 
     def absorbs_all(index: int, side: int) -> bool:
         return bool(mobile) and all(absorbs(part, index, side) for part in mobile)

@@ -25,7 +25,6 @@ from parfrac.terms.source import ProductRelease, Treatment
 _PROBLEM_KEYS = {"axes", "initial", "source", "reaction", "exact", "point_sources", "retardation"}
 _AXIS_KEYS = {"range", "cells", "order", "d_left", "d_right", "riesz", "velocity"}
 _AXIS_KEYS |= {"stencil", "boundary", "form", "tempering"}
-_ENDS = {"absorbing", "reflecting", "periodic", "outflow", "value", "inflow"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def _acts_alone(axis: Axis, name: str) -> bool:
             return given.variables == (("x",) if given.formula is None else (name,))
         return isinstance(given, float | tuple)
 
-    is_known = _has_only(axis, _AXIS_KEYS) and set(axis.kinds) <= _ENDS
+    is_known = _has_only(axis, _AXIS_KEYS)
     return is_known and all(is_own(getattr(axis, key)) for key in COEFFICIENTS)
 
 

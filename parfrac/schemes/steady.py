@@ -71,8 +71,11 @@ class Steady(Scheme):
         if self._settling:
             return self._settling.rest is None
         (axis,) = self._generator.axes
-        is_held = {"absorbing", "value"} & {*axis.kinds} and any(map(np.any, axis.coefficients))
-        is_flushed = {*axis.kinds} == {"inflow", "outflow"} and axis.coefficients.velocity.all()
+        is_held = any(end.is_dirichlet for end in axis.ends) and any(map(np.any, axis.coefficients))
+        is_flushed = (
+            any(a.is_inflow and b.is_outlet for a, b in (axis.ends, axis.ends[::-1]))
+            and axis.coefficients.velocity.all()
+        )
         return bool(self._generator.decay < 0 or is_held or is_flushed)
 
     def advance(self, state: RunState, start: float, plus: Sequence[Addend] = ()) -> None:

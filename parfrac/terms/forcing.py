@@ -148,7 +148,7 @@ class Forcing:
 
     def _from_face(self, remainder: FaceRemainder, start: float, budget: Budget) -> Addend:
         sheet = remainder.share(start, self._step, self._source.treatment.midpoints)
-        if remainder.feed.face.kind == "inflow" and self._pencils.team.is_root:
+        if remainder.feed.face.end.is_inflow and self._pencils.team.is_root:
             budget.released += self._step * sheet.mass([axis.widths for axis in self._axes])
         return sheet.swept(self._matrices, self._weight)
 

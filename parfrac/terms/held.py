@@ -22,7 +22,7 @@ class HeldNodes:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._faces = [face for face in problem.faces if face.kind == "value"]
+        self._faces = [face for face in problem.faces if face.end.is_held]
         self._shares: dict[int, list[tuple[Face, Box, dict[str, Array], Array | None]]] = {}
 
     def __bool__(self) -> bool:

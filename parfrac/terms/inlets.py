@@ -59,7 +59,7 @@ class FaceRemainder(Remainder):
         """b g, as its mean over a step."""
         face, unknowns = self.feed.face, self._problem.unknowns
         where = self._problem.coordinates(face.part_of(whole_box(unknowns), unknowns))
-        moments = self.moments(start, step, midpoints and face.kind == "value")
+        moments = self.moments(start, step, midpoints and face.end.is_held)
         plane = sum(share * self.function(**where, t=time) for time, share in moments)
         return Sheet(face.axis, self.feed.column, np.transpose(plane))
 

@@ -15,7 +15,6 @@ from parfrac.operators.varying.stencil import with_only
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation import FROM_EXACT, Problem
 
-_COVERED_ENDS = {"absorbing", "value", "outflow"}
 # How far the solution may be from what an end needs, as a share of its peak.
 _BOUNDARY_TOLERANCE = 1e-9
 
@@ -51,7 +50,9 @@ def _check_covered(problem: Problem) -> None:
     uncovered = [key for key in ("point_sources", "withdrawal", "load") if getattr(problem, key)]
     uncovered += ["a porosity field"] * ("porosity" in problem.gridded)
     for name, axis in zip(problem.names, problem.axes, strict=True):
-        uncovered += [f"the {end} end of {name}" for end in sorted({*axis.kinds} - _COVERED_ENDS)]
+        uncovered += [
+            f"the {end} end of {name}" for end in dict.fromkeys(axis.ends) if not end.leaks
+        ]
         if axis.form == "flux" and not axis.is_uniform:
             uncovered.append(f"the flux form with variable coefficients on {name}")
     if uncovered:
@@ -139,17 +140,17 @@ def _check_ends(
 ) -> None:
     faces, where = {(f.axis, f.side): f for f in problem.faces}, _lattice(problem)
     for index, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True)):
-        for side, kind in enumerate(axis.kinds):
+        for side, end in enumerate(axis.ends):
             gaps, at = values.take([-side], index + 1), f"{name} = {axis.range[side]:g}"
             told = (
                 "it reaches {:.3g} at {}, where an absorbing end needs 0; multiply it by a factor "
                 f'that vanishes there, or make that end {{{{ value = "{FROM_EXACT}" }}}}'
             )
-            if kind == "value":
+            if end.is_held:
                 given = (faces[index, side].values(where, time).T for time in times.tolist())
                 gaps = gaps - np.array([np.broadcast_to(g, values.shape[1:]) for g in given])
                 told = f'it is {{:.3g}} off the value at {{}}; make that "{FROM_EXACT}"'
-            elif kind == "outflow":
+            elif end.is_outlet:
                 slopes = [
                     (w, [*f[:index], derivative(f[index], name), *f[index + 1 :]]) for w, f in terms
                 ]
@@ -157,7 +158,7 @@ def _check_ends(
                 told = 'its slope reaches {:.3g} at {}, where an "outflow" end needs 0; flatten it'
             gap = np.abs(gaps).max()
             if (
-                not gap * (np.ptp(axis.range) if kind == "outflow" else 1)
+                not gap * (np.ptp(axis.range) if end.is_outlet else 1)
                 <= _BOUNDARY_TOLERANCE * np.abs(values).max()
             ):
                 raise InputError(f"it breaks the boundary condition: {told.format(gap, at)}")

@@ -124,7 +124,7 @@ class Source:
             f'{r.function.key}: its pattern moves in time, which "exponential" follows to first '
             'order only beside that end; use "factored", or a sum of f(t) times fixed patterns'
             for r in self.remainders
-            if self.treatment.exact and isinstance(r, FaceRemainder) and r.feed.face.kind == "value"
+            if self.treatment.exact and isinstance(r, FaceRemainder) and r.feed.face.end.is_held
         ]
         return list(dict.fromkeys(filter(None, told + [r.warning for r in self.remainders])))
 
@@ -183,7 +183,7 @@ class Source:
 
     def _add_face(self, face: Face) -> None:
         """Its level is taken apart as a source is, and each term is multiplied by its column."""
-        problem, level, is_held = self.problem, face.level, face.kind == "value"
+        problem, level, is_held = self.problem, face.level, face.end.is_held
         column = end_column(problem.axes[face.axis], face.side)
         if not column.any():
             return

@@ -15,7 +15,7 @@ OPEN_ENDS = [(VALUE, VALUE), (VALUE, "outflow"), (INFLOW, "outflow"), (INFLOW, V
 
 
 def fed(axis):
-    return sum(end_column(axis, s) for s in (0, 1) if axis.kinds[s] in ("value", "inflow"))
+    return sum(end_column(axis, s) for s in (0, 1) if axis.ends[s].takes_level)
 
 
 @pytest.mark.parametrize("stencil", ["second-order", "grunwald", "fourth-order"])

@@ -90,7 +90,7 @@ class Bundle:
     def _between_walls(self, tail: Tail, values: Array, fluxes: Array) -> None:
         """Each stretch between two walls is a line by itself, with reflecting ends."""
         assert self.walls is not None
-        is_open, crossed = self.walls == 0, self.stencil.crossed(("reflecting", "inflow"))
+        is_open, crossed = self.walls == 0, self.stencil.crossed(through_outlets=True)
         after_wall = self.stencil.after_wall.astype(values.dtype, copy=False)
         first, last = ~is_open[:-1] & is_open[1:], is_open[:-1] & ~is_open[1:]
         at_nodes = np.where(is_open[:-1] | is_open[1:], np.cumsum(first, axis=0), -1)
@@ -182,11 +182,11 @@ def _open_ends(
     stencil: LineStencil, bands: Bands, velocity: Array | None, net: Array | None, factor: float
 ) -> None:
     """Water that leaves by an inflow end, or crosses an outflow end, carries the end's value."""
-    for side, kind in enumerate(stencil.axis.kinds):
+    for side, end in enumerate(stencil.axis.ends):
         inward = 1 - 2 * side
-        if kind == "outflow" and net is not None:
+        if end.is_outlet and net is not None:
             bands.diagonal[-side] += factor * inward * net[-side]
-        elif kind == "inflow" and velocity is not None:
+        elif end.is_inflow and velocity is not None:
             bands.diagonal[-side] += factor * np.minimum(inward * velocity[-side], 0)
 
 
@@ -207,8 +207,8 @@ def _leans(
             least = np.minimum(coefficient[:-1], coefficient[1:])
             lean = lean - least * (stencil.scale * sum(sides) * stencil.damping / 2)
         yield slice(1, size), np.maximum(lean, 0)
-    for side, kind in enumerate(stencil.axis.kinds):
-        if kind == "reflecting":
+    for side, end in enumerate(stencil.axis.ends):
+        if end.is_wall:
             wall, inward, face = side * (size - 1), 1 - 2 * side, size - 1 if side else 1
             net = _net_velocity(stencil, dispersion, velocity)
             assert net is not None

@@ -4,7 +4,7 @@ A line of n unknowns has n + 1 faces here. Face f lies between the unknowns f - 
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from parfrac.operators.parts import fractional_parts
 from parfrac.operators.weights import STENCILS
 from parfrac.problem.axis import COEFFICIENTS, Axis
 
-HALF_CELL_ENDS = ("reflecting", "inflow", "outflow")
 _MATRICES_KEPT = 4
 
 
@@ -55,13 +54,15 @@ class LineStencil:
 
     def pair(self, below: float, above: float) -> Pair:
         """The same weights at each face, except that nothing crosses an end with half a cell."""
-        crossed = self.crossed(HALF_CELL_ENDS)
+        crossed = self.crossed(through_outlets=False)
         return Pair(below * crossed, above * crossed)
 
-    def crossed(self, closed: Sequence[str]) -> Array:
-        """A column that is 1 at each face, but 0 at ends of these kinds."""
+    def crossed(self, *, through_outlets: bool) -> Array:
+        """A column that is 1 at each face, but 0 at an end with half a cell."""
         crossed = np.ones((self.size + 1, 1))
-        crossed[[0, -1], 0] = [kind not in closed for kind in self.axis.kinds]
+        crossed[[0, -1], 0] = [
+            not end.has_half_cell or (through_outlets and end.is_outlet) for end in self.axis.ends
+        ]
         return crossed
 
     def matrix(self, sides: Sides) -> Array:
@@ -92,11 +93,11 @@ class LineStencil:
         size = self.size
         (part,) = fractional_parts(with_only(self.axis, key))
         matrix = part.sent(np.arange(-1, size)[:, None], np.arange(size))
-        for side, kind in enumerate(self.axis.kinds):
-            if kind == "outflow":  # what leaves is what the end's row lacks of its inner face
+        for side, end in enumerate(self.axis.ends):
+            if end.is_outlet:  # what leaves is what the end's row lacks of its inner face
                 node = side * (size - 1)
                 row = part.block(slice(node, node + 1), slice(0, size))[0] / self.scale
                 matrix[-side] = matrix[1 - 3 * side] + (2 * side - 1) * row
-            elif kind in HALF_CELL_ENDS:
+            elif end.has_half_cell:
                 matrix[-side] = 0
         return matrix

@@ -20,7 +20,7 @@ def _course(face: Face, problem: Problem, schedule: Schedule) -> Rate | Remainde
     if isinstance(face.level, Function) and not face.is_uniform:
         return Remainder(face.level, problem, schedule)
     if isinstance(face.level, Function) and face.level.formula is not None:
-        return rates.formula_rate(face.level.formula, face.key, schedule, face.kind == "value")
+        return rates.formula_rate(face.level.formula, face.key, schedule, face.end.is_held)
     return rates.well_rate(face.level, schedule)
 
 
@@ -29,8 +29,8 @@ class Levels:
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self._problem = problem
-        self.inflows = [f for f in problem.faces if f.kind == "inflow" and not f.is_zero]
-        self.values = [f for f in problem.faces if f.kind == "value"]
+        self.inflows = [f for f in problem.faces if f.end.is_inflow and not f.is_zero]
+        self.values = [f for f in problem.faces if f.end.is_held]
         self._courses: dict[str, Rate | Remainder] = {
             face.key: _course(face, problem, schedule) for face in problem.faces if face.changes
         }

@@ -167,5 +167,5 @@ def _is_slope(drain: Array, part: Array, velocity: Array | None, axis: Axis) -> 
 def _refuse_what_has_no_meaning(sample: Sample, index: int, given: list[Array | None]) -> None:
     axis = sample.problem.axes[index]
     varies = any(values is not None and values.shape[index] > 1 for values in given)
-    if axis.form == "pointwise" and "reflecting" in axis.kinds and varies:
+    if axis.form == "pointwise" and axis.has_wall and varies:
         raise InputError(NO_FLUX_TO_STOP, f"{sample.problem.names[index]}.form")

@@ -40,9 +40,9 @@ def slope(flow: Array, axis: Axis, span: slice) -> Array:
     """A flow's derivative at some unknowns, from its values at their faces on the first axis."""
     flow = np.broadcast_to(flow, (span.stop - span.start + 1, *flow.shape[1:]))
     rise = flow[1:] - flow[:-1]
-    if span.start == 0 and axis.kinds[0] == "reflecting":
+    if span.start == 0 and axis.ends[0].is_wall:
         rise[0] += flow[0]
-    if span.stop == len(axis.points) and axis.kinds[1] == "reflecting":
+    if span.stop == len(axis.points) and axis.ends[1].is_wall:
         rise[-1] -= flow[-1]
     rise *= along(0, 1 / axis.widths[span], flow.ndim)
     return rise
@@ -146,7 +146,7 @@ class Sample:
         faces = np.arange(span.start, span.stop + 1)
         if axis.is_periodic:
             return np.where(faces, faces, axis.cells)
-        low, high = (kind in ("reflecting", "value") for kind in axis.kinds)
+        low, high = (end.is_wall or end.is_held for end in axis.ends)
         return faces.clip(int(low), axis.cells + 1 - high)
 
     def _values(
