@@ -12,7 +12,6 @@ from parfrac.accuracy.companions import silent
 from parfrac.accuracy.final_fields import final_fields
 from parfrac.arrays import Array, Box, pieces, shape_of, size_of, view_of
 from parfrac.errors import InputError
-from parfrac.inputs.node_values import NodeValues
 from parfrac.output.measures import Measures, norms
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
@@ -20,6 +19,7 @@ from parfrac.parallel.team import Team
 from parfrac.parallel.transpose import Transpose
 from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.problem.axis import COEFFICIENTS, MAX_CELLS
+from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
 from parfrac.stepping.solver import Solver, set_up
 
@@ -130,11 +130,11 @@ def _check_refinable(problem: Problem, settings: Settings, in_space: int, in_tim
         for part in problem.parts.values()
         for value in (
             part.initial,
-            part.source,
-            *(getattr(a, k) for a in part.axes for k in COEFFICIENTS),
+            part.given_source,
+            *(as_quantity(getattr(a, k)) for a in part.axes if not a.varies for k in COEFFICIENTS),
         )
     ]
-    if in_space > 1 and any(isinstance(value, NodeValues | tuple) for value in given):
+    if in_space > 1 and any(value and value.is_data for value in given):
         raise InputError(
             "values given at the nodes cannot be refined; use formulas, or --refine time"
         )

@@ -24,7 +24,6 @@ from parfrac.operators.weights import STENCILS
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.regridding import regridded
-from parfrac.problem.releases import PointMass
 from parfrac.schemes.steady import Steady
 from parfrac.stepping.solver import Solver
 
@@ -194,8 +193,7 @@ class _Estimator:
         )
         problem, ratio, size = self._final.problem, ratios.min(), self._size(change)
         # A release between two nodes is shared out to second order, whatever the stencil.
-        has_points = problem.point_sources or isinstance(problem.initial, PointMass)
-        fastest = ratio ** min(orders.max(), 2 if has_points else 4)
+        fastest = ratio ** min(orders.max(), 2 if problem.release_points else 4)
         usual = ratio ** min(2, orders.min())
         try:
             further = self._size(self._read(self._quarter, steps) - self._read(self._half, steps))

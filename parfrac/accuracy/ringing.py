@@ -11,19 +11,15 @@ from parfrac.accuracy.survey import Survey
 from parfrac.accuracy.transects import (
     Transects,
     coordinates_at,
-    evaluated,
     lines_through,
     values_at,
 )
 from parfrac.arrays import Array
 from parfrac.errors import ParfracError
-from parfrac.inputs.node_values import NodeValues
+from parfrac.geometry.points import Indices, unit_masses
 from parfrac.operators.parts import parts_of
-from parfrac.parallel.nodes import node_box
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import FROM_EXACT, Problem
-from parfrac.problem.points import Indices, unit_masses
-from parfrac.problem.user_functions import Function
 from parfrac.stepping.adaptive import copy_state
 from parfrac.stepping.choice import stepper_for
 
@@ -132,18 +128,16 @@ def _imbalances(final: FinalField, picked: Sequence[Indices], step: float, peak:
 def _added(problem: Problem, picked: Sequence[Indices], u: Array, time: float) -> Array:
     """The sources and the reaction on a few nodes."""
     added, where = np.zeros(u.shape), coordinates_at(problem, picked)
-    if isinstance(problem.source, NodeValues):
-        nodes = [axis.nodes for axis in problem.axes]
+    if (source := problem.given_source) and source.is_data:
         for at in np.ndindex(u.shape):
             box = tuple(slice(each[i], each[i] + 1) for each, i in zip(picked, at, strict=True))
-            value = added[tuple(slice(i, i + 1) for i in at)]
-            problem.source.read_into(value, node_box(problem.axes, box), nodes)
-    elif isinstance(problem.source, Function):
-        added += evaluated(problem.source, where, time).T
+            added[at] = source.sample(problem.axes, box, time).item()
+    elif source:
+        added += source.at(**where, t=time).T
     if problem.reaction:
         added += problem.reaction(u=u.T, **where, t=time).T
     for well in problem.point_sources:
         densities = zip(unit_masses(problem.axes, well.position), picked, strict=True)
-        rate = evaluated(well.rate, {}, time)
+        rate = well.rate.at(t=time)
         added += rate * math.prod(np.ix_(*(density[at] for density, at in densities)))
     return added

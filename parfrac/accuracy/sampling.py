@@ -8,10 +8,10 @@ import numpy as np
 
 from parfrac.accuracy.final_fields import FinalField
 from parfrac.arrays import Array, Box
+from parfrac.geometry.points import Indices, Stencils, lagrange_stencils
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import Team
 from parfrac.problem.axis import Axis
-from parfrac.problem.points import Indices, Stencils, lagrange_stencils, probe_width
 
 # Interpolation through this many nodes errs less than any stencil does.
 WIDTH = 6
@@ -94,7 +94,7 @@ def read_probes(final: FinalField, positions: Sequence[Sequence[float]]) -> Arra
     """The field at some points, interpolated as the diagnostics do it."""
     axes = final.problem.axes
     stencils = [
-        lagrange_stencils(axis, at, probe_width(axis))
+        lagrange_stencils(axis, at, axis.probe_width)
         for axis, at in zip(axes, np.reshape(positions, (-1, len(axes))).T, strict=True)
     ]
     return at_points(final.solver.team, final.u, stencils)

@@ -11,10 +11,10 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import ParfracError
-from parfrac.formulas.landmarks import landmarks
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.equation import Problem
-from parfrac.problem.releases import PointMass
 from parfrac.problem.user_functions import Function
+from parfrac.terms.budget import mass_of_product
 from parfrac.terms.rates import well_rate
 from parfrac.terms.timing import Schedule
 
@@ -33,11 +33,13 @@ _LEAST = 1e-3
 
 def sampling_error(problem: Problem, schedule: Schedule, is_steady: bool) -> float:
     """The mass that the grid adds or drops, as a share of all that it takes in."""
-    initial = None if is_steady else problem.initial or problem.exact
+    initial = None if is_steady else problem.first_field
     try:
         missed, taken = np.add(
             _over_time(problem, initial, schedule.start + np.array([-0.5, 0.5])),
-            _over_time(problem, problem.source, _edges_in_time(problem.source, schedule)),
+            _over_time(
+                problem, problem.given_source, _edges_in_time(problem.given_source, schedule)
+            ),
         )
         if missed:
             taken += sum(well_rate(well.rate, schedule).size for well in problem.point_sources)
@@ -51,18 +53,21 @@ def sampling_error(problem: Problem, schedule: Schedule, is_steady: bool) -> flo
     return float(share) if share > _LEAST else 0.0
 
 
-def _over_time(problem: Problem, given: object, edges: Array) -> tuple[float, float]:
+def _over_time(problem: Problem, given: Quantity | None, edges: Array) -> tuple[float, float]:
     """What the nodes miss of a datum, and what they hold of it."""
-    if isinstance(given, Function) and not given.is_pointwise:
-        return _masses(problem, given, ((edges[1:] + edges[:-1]) / 2).tolist(), np.diff(edges))
-    return 0.0, abs(given.mass) if isinstance(given, PointMass) else 0.0
+    if given and given.function and not given.function.is_pointwise:
+        return _masses(
+            problem, given.function, ((edges[1:] + edges[:-1]) / 2).tolist(), np.diff(edges)
+        )
+    products = given.products(problem.axes, edges[0]) if given and given.point else None
+    return 0.0, sum(abs(mass_of_product(problem.axes, vectors)) for vectors in products or ())
 
 
-def _edges_in_time(source: object, schedule: Schedule) -> Array:
+def _edges_in_time(source: Quantity | None, schedule: Schedule) -> Array:
     """A few spans, one of which holds any short pulse that a formula shows."""
     edges = np.linspace(schedule.start, schedule.end, _TIMES + 1)
-    if isinstance(source, Function) and source.formula is not None:
-        marks = landmarks(source.formula, schedule.start, schedule.end)
+    if source and source.formula:
+        marks = source.breakpoints(schedule.start, schedule.end)
         edges = np.union1d(edges, marks[: 2 * _TIMES])
     return edges
 

@@ -7,15 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parfrac.accuracy.final_fields import FinalField, final_fields
-from parfrac.accuracy.transects import coordinates_at, evaluated
-from parfrac.arrays import Array, size_of, view_of
+from parfrac.accuracy.transects import coordinates_at
+from parfrac.arrays import Array
 from parfrac.errors import ParfracError
-from parfrac.inputs.node_values import NodeValues
-from parfrac.parallel.nodes import node_box
+from parfrac.geometry.points import Indices
 from parfrac.problem.equation import FROM_EXACT
-from parfrac.problem.points import Indices
-from parfrac.problem.releases import PointMass, RateTable
-from parfrac.problem.user_functions import Function
 from parfrac.stepping.solver import Solver
 
 _TIMES = 256
@@ -41,18 +37,10 @@ def may_be_negative(solver: Solver, crossings: Sequence[Indices]) -> bool:
 def _fields(final: FinalField) -> Iterator[Array]:
     """The extremes of this rank's share of each."""
     problem, (start, end, _) = final.problem, final.solver.settings.schedule
-    nodes = [axis.nodes for axis in problem.axes]
-    for given, time in (
-        (problem.initial or problem.exact, start),
-        (problem.source, (start + end) / 2),
-    ):
-        extremes = [given.mass if isinstance(given, PointMass) else 0.0]
+    for given, time in ((problem.first_field, start), (problem.given_source, (start + end) / 2)):
+        extremes = [0.0]
         for piece in final.solver.pencils.pieces(final.u):
-            values = view_of(np.zeros(size_of(piece)), piece)
-            if isinstance(given, NodeValues):
-                given.read_into(values, node_box(problem.axes, piece), nodes)
-            elif isinstance(given, Function):
-                values = evaluated(given, problem.coordinates(piece), time)
+            values = given.sample(problem.axes, piece, time) if given else np.zeros(1)
             extremes += [values.min(), values.max()]
         yield np.array(extremes)
 
@@ -61,11 +49,11 @@ def _courses(final: FinalField, where: dict[str, Array], times: Sequence[float])
     """The source, the wells' rates and the levels at the ends."""
     problem = final.problem
     rates, levels = (well.rate for well in problem.point_sources), (f.level for f in problem.faces)
-    for given in (problem.source, *rates, *levels):
-        if isinstance(given, RateTable):
-            yield given.rates
-        elif isinstance(given, Function):
-            yield np.array([evaluated(given, where, time) for time in times])
+    for given in filter(None, (problem.given_source, *rates, *levels)):
+        if given.function:
+            yield np.array([given.at(**where, t=time) for time in times])
+        elif given.depends_on == {"t"}:
+            yield given.at(t=np.union1d(times, given.breakpoints(-np.inf, np.inf)))
 
 
 def _reactions_at_zero(
@@ -79,4 +67,4 @@ def _reactions_at_zero(
                 other: np.full(shape, (peak or 1.0) * (other in present and other != name))
                 for other, peak in zip(names, peaks, strict=True)
             }
-            yield np.array([evaluated(reaction, where | levels, time) for time in times])
+            yield np.array([reaction.at(**where, **levels, t=time) for time in times])

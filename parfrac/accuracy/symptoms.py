@@ -14,7 +14,6 @@ from parfrac.accuracy.survey import Survey
 from parfrac.accuracy.transects import Transects, place
 from parfrac.problem.axis import COEFFICIENTS
 from parfrac.problem.equation import Problem
-from parfrac.problem.user_functions import Function
 
 # As shares of the field's peak.
 _CLEARLY_NEGATIVE, _OSCILLATING = 0.02, 0.01
@@ -60,8 +59,8 @@ def symptoms(name: str, final: FinalField, survey: Survey) -> Iterator[str]:
 def _missed_data(name: str, final: FinalField) -> Iterator[str]:
     """For a field of zeros."""
     problem, budget = final.problem, final.solver.budget(name, 0.0)
-    for given in (problem.initial, problem.source, *(face.level for face in problem.faces)):
-        varies = isinstance(given, Function) and (given.formula is None or given.formula.variables)
+    for given in (problem.initial, problem.given_source, *(face.level for face in problem.faces)):
+        varies = given and given.function and given.depends_on
         if varies and not (budget["initial"] or budget["released"]):
             yield (
                 f"the field is 0 throughout, since {given} is 0 on every node during the run; "

@@ -8,11 +8,8 @@ from parfrac.accuracy.final_fields import FinalField
 from parfrac.accuracy.sampling import on_lattice, picking, spread_over
 from parfrac.accuracy.survey import Survey
 from parfrac.arrays import Array
+from parfrac.geometry.points import Indices
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import Indices
-from parfrac.problem.releases import RateTable
-from parfrac.problem.user_functions import Function
-from parfrac.terms.rates import table_rate
 
 # Lines along each other axis, in one, two and three dimensions; and those through wells.
 _LINES, _WELLS = (1, 32, 6), 4
@@ -64,14 +61,6 @@ def coordinates_at(problem: Problem, picked: Sequence[Indices]) -> dict[str, Arr
     """Open grids with x last, as a function takes them."""
     points = [axis.points[at] for axis, at in zip(problem.axes, picked, strict=True)]
     return dict(zip(problem.names[::-1], np.ix_(*points[::-1]), strict=True))
-
-
-def evaluated(given: Function | RateTable, where: dict[str, Array], time: float) -> Array:
-    """Any datum of a problem, whichever of the variables it takes."""
-    if isinstance(given, RateTable):
-        return table_rate(given).values(np.array(time))
-    known = where | {"t": time}
-    return given(**{name: known[name] for name in given.variables})
 
 
 def place(problem: Problem, at: Sequence[int]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from parfrac.api.opening import Run, chosen, probe_columns
 from parfrac.arrays import Array, in_nodes
 from parfrac.errors import InputError
+from parfrac.geometry.grid import node_box
 from parfrac.inputs import values
 from parfrac.output.reader import species_named
 from parfrac.parallel import nodes
@@ -65,7 +66,7 @@ class State:
         """
         field = self._field(species)
         share = np.array(field.values, dtype=float, order="F")
-        return nodes.node_box(self.problem.axes, field.box), share
+        return node_box(self.problem.axes, field.box), share
 
     @overload
     def gather(self, *, species: str | None = None) -> Array: ...
@@ -87,7 +88,7 @@ class State:
         if self._comm is not None:
             return nodes.gather(self._comm, axes, self._decomposition, field, root)
         whole = np.zeros(self.problem.shape, order="F")
-        whole[nodes.node_box(axes, field.box)] = field.values
+        whole[node_box(axes, field.box)] = field.values
         for index, axis in enumerate(axes):
             if axis.is_periodic:
                 np.moveaxis(whole, index, 0)[-1] = np.moveaxis(whole, index, 0)[0]

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError, suggestion
+from parfrac.geometry.points import Indices
 from parfrac.inputs import values
 from parfrac.inputs.headings import Column
 from parfrac.inputs.tables import Table, read_table
-from parfrac.problem.points import Indices
 from parfrac.sampling.places import Places
 
 _VALUE = Column(

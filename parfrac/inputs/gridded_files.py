@@ -10,8 +10,8 @@ import numpy as np
 from parfrac.arrays import Array, Box, shape_of
 from parfrac.errors import InputError
 from parfrac.inputs import node_values, values
-from parfrac.inputs.gridded import Gridded
 from parfrac.inputs.node_values import NodeValues
+from parfrac.inputs.quantity import Gridded
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,18 @@ class GriddedData(Gridded):
 
     @property
     def files(self) -> list[Path]:
-        return [self.data.path] if self.data.path else []
+        return self.data.files
+
+    @property
+    def is_by_volume(self) -> bool:
+        return self.data.layout.at != "nodes"
 
     def fitted(self, nodes: Sequence[Array], axis: int | None) -> "GriddedData":
         """The data, checked against a grid, and from then on averaged to any other.
 
         `axis` is that of a coefficient.
         """
-        data = self.data if self.data.grid else replace(self.data, normal=axis).on(nodes)
+        data = self.data if self.data.grid else replace(self.data, normal=axis).pinned_to(nodes)
         data.match(nodes)
         return self if data is self.data else replace(self, data=data)
 
@@ -70,7 +74,7 @@ def weighted(
     """Concentrations on the porosity's cells, averaged by the water that they are in."""
     if not isinstance(porosity, GriddedData) or given.layout.at != "cells":
         return given
-    weights = porosity.data.on(nodes)
+    weights = porosity.data.pinned_to(nodes)
     if weights.layout.at != "cells" or given.grid not in (None, weights.grid):
         return given
     result = replace(given, grid=weights.grid, weights=weights)

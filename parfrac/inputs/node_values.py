@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parfrac.arrays import Array, Box, overlap, pieces, size_of, within
+from parfrac.arrays import Array, Box, overlap, pieces, shape_of, size_of, within
 from parfrac.errors import InputError, Mistakes
+from parfrac.geometry.grid import Grid, node_box
 from parfrac.inputs import averaging, layer_files, matlab, missing, netcdf3, values
 from parfrac.inputs.averaging import Span
 from parfrac.inputs.missing import Missing
 from parfrac.inputs.orientation import PLACES, Layout, Orientation, orient, read_axes, read_record
+from parfrac.inputs.quantity import Quantity
 from parfrac.inputs.raw import npy_field
 from parfrac.inputs.stored import (
     PIECE_POINTS,
@@ -35,7 +37,7 @@ _SAMPLED_PIECES = 8
 
 
 @dataclass(frozen=True)
-class NodeValues:
+class NodeValues(Quantity):
     """Stored values and where they came from; only `read_into` reads them."""
 
     key: str
@@ -53,9 +55,23 @@ class NodeValues:
         return f"values from {self.path}" if self.path else "an array"
 
     @property
-    def time(self) -> float | None:
-        """When a run saved it, if its file says so."""
+    def saved_at(self) -> float | None:
         return self.stored.times[self.layout.record or 0] if self.stored.times else None
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.path] if self.path else []
+
+    def scaled(self, factor: float) -> "NodeValues":
+        return replace(self, scale=self.scale * factor)
+
+    def sample(self, grids: Sequence[Grid], box: Box, time: float) -> Array:
+        self.write(out := np.empty(shape_of(box), order="F"), grids, box, time)
+        return out
+
+    def write(self, out: Array, grids: Sequence[Grid], box: Box, time: float) -> None:
+        nodes, periodic = [grid.nodes for grid in grids], [grid.is_periodic for grid in grids]
+        self.read_into(out, node_box(grids, box), nodes, periodic=periodic)
 
     def read_into(
         self,
@@ -142,9 +158,9 @@ class NodeValues:
                         return orient(self.stored, self.layout, cells)
             return orient(self.stored, self.layout, places)
 
-    def on(self, nodes: Sequence[Array]) -> "NodeValues":
+    def pinned_to(self, nodes: Sequence[Array]) -> "NodeValues":
         """Values that stay those of this grid, whichever grid reads them."""
-        weights = self.weights and self.weights.on(nodes)
+        weights = self.weights and self.weights.pinned_to(nodes)
         return replace(self, grid=self.grid or tuple(map(Span.of, nodes)), weights=weights)
 
     def _own_nodes(self, nodes: Sequence[Array]) -> Sequence[Array]:

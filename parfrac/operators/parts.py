@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
+from parfrac.geometry.ends import End
 from parfrac.operators import kernels
 from parfrac.operators.weights import STENCILS
 from parfrac.problem.axis import Axis, Coefficients
-from parfrac.problem.end_kinds import End
 
 Indices: TypeAlias = NDArray[np.intp]
 Side: TypeAlias = Literal["left", "right"]

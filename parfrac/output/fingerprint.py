@@ -5,24 +5,22 @@ run has passed, and compared with a tolerance, since machines round differently.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from parfrac.arrays import AXIS_NAMES, Array, pieces, shape_of
-from parfrac.inputs.gridded import Gridded
-from parfrac.inputs.node_values import NodeValues
-from parfrac.parallel.nodes import node_box
+from parfrac.geometry.grid import node_box
+from parfrac.inputs.digests import digest, weighted_sums
+from parfrac.inputs.quantity import Gridded, Quantity
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.releases import PointMass, RateTable
 from parfrac.problem.user_functions import Function
-from parfrac.problem.varying import MEDIUM_KEYS, GriddedFunction
+from parfrac.problem.varying import MEDIUM_KEYS
 
 _SAMPLES_AN_AXIS = 64
-_FREQUENCIES = (0.731, 1.937, 2.713)
 
 
 class Fingerprint:
@@ -53,7 +51,7 @@ class Fingerprint:
             for face in part.faces:
                 self._add(own + face.key, face.level)
             for key, value in _of_equation(part, problem.reactions.get(field)).items():
-                if isinstance(value, NodeValues):
+                if (field, key) in checksums:
                     value = f"data with checksum {checksums[field, key]}"
                 self._add(f"{own or 'equation.'}{key}", value)
         self._fixed |= settings
@@ -73,25 +71,27 @@ class Fingerprint:
         return self._fixed | {"time.step": length if self._step else None} | sampled
 
     def _add(self, key: str, value: Any) -> None:
-        if isinstance(value, Function) and value.formula is None:
-            self._callables[key] = value
-        elif value is not None:
-            self._fixed[key] = _plain(value)
+        if not isinstance(value, Quantity):
+            self._fixed |= {} if value is None else {key: value}
+        elif value.function and not value.function.formula:
+            self._callables[key] = value.function
+        else:
+            self._fixed[key] = (value.function or value).fingerprint()
 
     def _add_gridded(self, key: str, quantity: Gridded) -> None:
-        if isinstance(quantity, GriddedFunction):
+        if quantity.function:
             self._add(key, quantity.function)
             return
         axes, pencils = self._problem.axes, self._pencils
         share = node_box(axes, pencils.decomposition.box(pencils.team.rank, 0))
         across = AXIS_NAMES.index(key.split(".")[-2]) if key.endswith(".velocity") else None
-        for number, (shape, rate) in enumerate(quantity.parts):
+        for number, (shape, rate) in enumerate(quantity.addends):
             sums = np.zeros(3)
             with pencils.team.together():
                 for piece in pieces(share, 1 << 18):
                     values = shape.on([axis.nodes for axis in axes], piece, across, self._start)
                     indices = np.ix_(*(np.arange(span.start, span.stop) for span in piece))
-                    sums += _sums(np.broadcast_to(values, shape_of(piece)), indices)
+                    sums += weighted_sums(np.broadcast_to(values, shape_of(piece)), indices)
             name = f"{key}.{number}" if number else key
             self._fixed[name] = {
                 "sums": pencils.team.sum(sums).tolist(),
@@ -106,7 +106,7 @@ class Fingerprint:
                 if function.variables != ("t",):
                     sums += self._over_the_grid(function, time) / number
                 elif self._pencils.team.is_root:
-                    sums += _sums(function(t=time), [number])
+                    sums += weighted_sums(function(t=time), [number])
         return {"sums": self._pencils.team.sum(sums).tolist()}
 
     def _over_the_grid(self, function: Function, time: float) -> Array:
@@ -125,7 +125,7 @@ class Fingerprint:
                         np.cos(sum(indices) + shift) ** 2 if name in function.variables else None
                     )
                 values = function.unchecked(**{name: known[name] for name in function.variables})
-                sums += _sums(np.where(np.isfinite(values), values, 0), indices)
+                sums += weighted_sums(np.where(np.isfinite(values), values, 0), indices)
         return sums
 
 
@@ -173,34 +173,5 @@ def _of_axis(axis: Axis) -> dict[str, Any]:
     described |= {"range": list(axis.range), "boundary": [end.name for end in axis.ends]}
     for key in COEFFICIENTS:
         if not isinstance(value := getattr(axis, key), Gridded):
-            described[key] = value if isinstance(value, float) else _digest(axis.sampled(key))
+            described[key] = value if isinstance(value, float) else digest(axis.sampled(key))
     return described
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Function):
-        return str(value.formula)
-    if isinstance(value, PointMass):
-        return [*value.position, value.mass]
-    if isinstance(value, RateTable):
-        # Small rates are lost in the round-off of a sum that has large times in it.
-        columns = {"rates": _digest(value.rates), "intervals": _digest(np.diff(value.times))}
-        return _digest(np.concatenate([value.times, value.rates])) | columns
-    return value
-
-
-def _digest(values: Array) -> dict[str, Any]:
-    return {"sums": _sums(values, [np.arange(len(values))]).tolist()}
-
-
-def _sums(values: Array, indices: Sequence[Any]) -> Array:
-    """The size of the values, and two sums in which each index weighs differently."""
-
-    def weights(shift: float) -> Iterable[Any]:
-        return (
-            np.cos(f * i * (1 + shift) + shift) for f, i in zip(_FREQUENCIES, indices, strict=False)
-        )
-
-    return np.array(
-        [np.abs(values).sum(), *((values * math.prod(weights(s))).sum() for s in (0.0, 0.01))]
-    )

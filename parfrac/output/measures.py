@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array, Box
+from parfrac.geometry.points import interpolation_weights
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.team import Team
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import interpolation_weights
 from parfrac.terms.medium.pores import in_pores
 
 ERRORS = ("max_error", "l2_error")

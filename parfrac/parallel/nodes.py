@@ -24,14 +24,6 @@ class NodePiece(NamedTuple):
     unknowns: Box  # where its nodes fall among the unknowns; those of absorbing ends lie outside
 
 
-def node_box(axes: Sequence[Axis], box: Box) -> Box:
-    """The nodes of a box of unknowns."""
-    return tuple(
-        slice(span.start + axis.unknowns.start, span.stop + axis.unknowns.start)
-        for axis, span in zip(axes, box, strict=True)
-    )
-
-
 def node_pieces(axes: Sequence[Axis], box: Box, points: int) -> list[NodePiece]:
     """A rank's part of all nodes: its unknowns, and the end nodes that go with them."""
     if not size_of(box):

@@ -20,7 +20,6 @@ from parfrac.planning.varying import MediumSurvey, argument_warnings, mass_warni
 from parfrac.planning.walls import wall_warnings
 from parfrac.problem.axis import MAX_CELLS, Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.user_functions import Function
 from parfrac.schemes.steady import Steady
 
 # An unstable run is refused if its unstable modes would reach this share of the initial peak,
@@ -44,10 +43,8 @@ def foreseen_warnings(
     problem: Problem, settings: Settings, medium: MediumSurvey | None = None
 ) -> list[str]:
     """Refuse a run that would blow up, and return the warnings for one that may go ahead."""
-    if isinstance(problem.source, Function):
-        problem.source(
-            **problem.coordinates(coarse_grid(problem)), t=settings.start + settings.step / 2
-        )
+    if (source := problem.given_source) and not source.is_data:
+        source.sample(problem.axes, coarse_grid(problem), settings.start + settings.step / 2)
     lines = lines_through_peak(problem, settings.start)
     plain = medium.as_at_peak(lines) if medium else problem
     _check_stencils(plain)

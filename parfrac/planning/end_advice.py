@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 
 from parfrac.operators.spectrum import eigenvalues
-from parfrac.planning.input_advice import level_warnings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.releases import RateTable
 
 _SOME_GROWTH = 0.01
 # From this order on, only a reflecting end opposite was seen to make an outflow end grow.
@@ -39,8 +37,6 @@ def end_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
                 f'{face.key}: "fourth-order" is of first order only, unless u is flat at that '
                 'end; use "second-order"'
             )
-        if isinstance(table := face.level, RateTable):
-            yield from level_warnings(face.key, table, start, end)
 
 
 def splitting_warnings(problem: Problem) -> list[str]:

@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, pieces, size_of, view_of, whole_box
-from parfrac.inputs.node_values import NodeValues
-from parfrac.parallel.nodes import node_box
+from parfrac.arrays import Array, Box, pieces, size_of, whole_box
+from parfrac.geometry.points import unit_masses
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import unit_masses
-from parfrac.problem.releases import PointMass
-from parfrac.problem.user_functions import Function
 
 _COARSE_POINTS = 48
 # One rank reads the data, so more than this would hold up a large run.
@@ -19,30 +16,27 @@ _MOST_VALUES_READ = 1 << 25
 
 def lines_through_peak(problem: Problem, start: float = 0.0) -> list[Array] | None:
     """From a coarse search and a climb along each axis; None if there is no field to look at."""
-    given = problem.initial or problem.exact
-    if isinstance(given, PointMass):
-        return unit_masses(problem.axes, given.position)
-    if isinstance(given, NodeValues) and math.prod(problem.shape) <= _MOST_VALUES_READ:
-        return _lines_of_data(problem, given)
-    if not isinstance(given, Function):
+    given = problem.first_field
+    if given is None or (given.is_data and math.prod(problem.shape) > _MOST_VALUES_READ):
         return None
-    moment = {"t": start} if "t" in given.variables else {}
+    if given.point:
+        return unit_masses(problem.axes, given.point)
+    if given.is_data:
+        return _lines_of_data(problem, given)
     coarse = coarse_grid(problem)
-    sizes = np.abs(given(**problem.coordinates(coarse), **moment).T)
+    sizes = np.abs(given.sample(problem.axes, coarse, start))
     at = np.unravel_index(sizes.argmax(), sizes.shape)
     peak = [int(index) * span.step for index, span in zip(at, coarse, strict=True)]
     lines = []
     for axis, size in enumerate(problem.unknowns):
-        lines.append(given(**problem.coordinates(_line_box(peak, axis, size)), **moment).ravel())
+        lines.append(given.sample(problem.axes, _line_box(peak, axis, size), start).ravel())
         peak[axis] = int(np.abs(lines[-1]).argmax())
     return lines
 
 
-def _lines_of_data(problem: Problem, given: NodeValues) -> list[Array]:
+def _lines_of_data(problem: Problem, given: Quantity) -> list[Array]:
     def read(box: Box) -> Array:
-        values = view_of(np.empty(size_of(box)), box)
-        given.read_into(values, node_box(problem.axes, box), [axis.nodes for axis in problem.axes])
-        return values
+        return given.sample(problem.axes, box, 0.0)
 
     def peak_of(piece: Box) -> tuple[float, list[int]]:
         sizes = np.abs(read(piece))

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Iterator
 
-from parfrac.inputs.gridded import Gridded
-from parfrac.inputs.node_values import NodeValues
 from parfrac.problem.equation import Problem
-from parfrac.problem.releases import RateTable, table_warnings
 
 
 def input_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
-    yield from table_warnings(problem.point_sources, start, end)
-    for _, rate in problem.load.parts if isinstance(problem.load, Gridded) else ():
-        if isinstance(rate, RateTable):
-            yield from level_warnings("flow.concentration", rate, start, end)
-    saved = problem.initial.time if isinstance(problem.initial, NodeValues) else None
+    timed = [
+        (f"point_sources.{i}.rate", s.rate, False) for i, s in enumerate(problem.point_sources)
+    ]
+    timed += [(face.key, face.level, True) for face in problem.faces]
+    if load := problem.gridded.get("load"):
+        timed += [("flow.concentration", rate, True) for _, rate in load.addends if rate]
+    for key, quantity, is_level in timed:
+        yield from (f"{key}: {doubt}" for doubt in quantity.doubts(start, end, is_level))
+    saved = problem.initial.saved_at if problem.initial else None
     if saved is not None and not math.isclose(saved, start, rel_tol=1e-5):
         yield (
             f"initial: it was saved at t = {saved:g}, and this run starts at t = {start:g}; "
@@ -24,21 +25,8 @@ def input_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
 
 def memory_warnings(problem: Problem) -> Iterator[str]:
     """For one field, with its memory."""
-    if problem.memory and isinstance(problem.initial, NodeValues) and problem.initial.time:
+    if problem.memory and problem.initial and problem.initial.saved_at:
         yield (
             "initial: a snapshot holds no immobile zones, so they start empty; to keep what was "
             "in them, resume that run with a later end"
-        )
-
-
-def level_warnings(key: str, table: RateTable, start: float, end: float) -> Iterator[str]:
-    """For a table of concentrations, which a user may expect to hold its last value."""
-    yield from (f"{key}: {warning}" for warning in table.warnings)
-    first, last = table.times[[0, -1]]
-    is_cut = (first > start and table.rates[0]) or (last < end and table.rates[-1])
-    if is_cut or last <= start or first >= end:
-        yield (
-            f"{key}: {table.path or 'its table'} spans t = {first:g} to {last:g}, and "
-            f"counts as 0 in the rest of the run from {start:g} to {end:g}; add rows that "
-            "say so, or that hold the value"
         )

@@ -13,8 +13,6 @@ from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.faces import Face
-from parfrac.problem.releases import PointMass
-from parfrac.problem.user_functions import Function
 
 # The share of the peak that may still flip sign: at the third step, or at the first output.
 _RINGING_LIMIT = 0.03
@@ -59,13 +57,11 @@ def ringing_warnings(
 
 def _jump(problem: Problem, face: Face, time: float) -> float:
     """Between the initial field and a face's values, as a share of the larger."""
-    where = problem.coordinates(face.part_of(coarse_grid(problem), problem.unknowns))
-    given, inside = problem.initial or problem.exact, np.zeros(1)
-    if isinstance(given, Function):
-        inside = given(**where, **({"t": time} if "t" in given.variables else {}))
-    elif not isinstance(given, PointMass | None):  # data are not read just for this
+    box, given = face.part_of(coarse_grid(problem), problem.unknowns), problem.first_field
+    if given and given.is_data:  # they are not read just for this
         return 0.0
-    outside = face.values(where, time)
+    inside = given.sample(problem.axes, box, time) if given else np.zeros(1)
+    outside = face.level.sample(problem.axes, box, time)
     size = max(np.abs(inside).max(), np.abs(outside).max(), np.finfo(float).tiny)
     return float(np.abs(outside - inside).max() / size)
 

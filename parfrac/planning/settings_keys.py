@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from parfrac.errors import InputError, Mistakes
+from parfrac.geometry.points import check_inside
 from parfrac.inputs import values
 from parfrac.inputs.durations import duration
 from parfrac.output.fieldfile import WRITERS
@@ -21,7 +22,6 @@ from parfrac.planning.settings import (
     as_position,
 )
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import check_inside
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.registry import SCHEMES
 from parfrac.schemes.steady import Steady

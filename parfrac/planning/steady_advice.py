@@ -7,8 +7,7 @@ import numpy as np
 from parfrac.arrays import whole_box
 from parfrac.operators.generator import Generator
 from parfrac.operators.settling import fills_up, settle
-from parfrac.problem.equation import Problem
-from parfrac.problem.user_functions import Function
+from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.terms.steady_terms import own_and_rest
 
 # Up to these sizes the answer takes a moment.
@@ -26,13 +25,11 @@ def refuse_if_never_steady(problem: Problem, time: float) -> None:
 
 def _gains(problem: Problem, time: float) -> bool:
     """Whether it is certain that something is put in, and nothing taken out."""
-    if math.prod(problem.unknowns) > _MOST_NODES or not isinstance(problem.source, Function | None):
+    if math.prod(problem.unknowns) > _MOST_NODES or problem.source == FROM_EXACT:
         return False
     box = whole_box(problem.unknowns)
-    supplies = [problem.source(**problem.coordinates(box), t=time)] if problem.source else []
-    supplies += [
-        well.rate(t=time) for well in problem.point_sources if isinstance(well.rate, Function)
-    ]
+    supplies = [source.sample(problem.axes, box, time)] if (source := problem.given_source) else []
+    supplies += [well.rate.at(t=time) for well in problem.point_sources]
     supplies += [
         problem.axes[face.axis].inward_velocity(face.side)
         * face.values(problem.coordinates(face.part_of(box, problem.unknowns)), time)

@@ -14,16 +14,14 @@ import numpy as np
 
 from parfrac.arrays import Array, Box, shape_of, whole_box
 from parfrac.errors import Mistakes
-from parfrac.inputs.gridded import Gridded
-from parfrac.inputs.gridded_files import GriddedData
+from parfrac.geometry.grid import places
+from parfrac.geometry.points import unit_masses
 from parfrac.operators import kinds
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Settings
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import unit_masses
-from parfrac.problem.releases import PointMass
-from parfrac.problem.varying import lone_argument, places
+from parfrac.problem.varying import lone_argument
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.mirrored.alike import entries_wanted, room_for_matrices
 from parfrac.schemes.mirrored.scheme import parts_needed
@@ -42,7 +40,7 @@ _NO_DIVERGENCE = 0.03
 
 def needs_flux(problem: Problem) -> bool:
     """Whether the medium rules out the pointwise form, which does not keep mass."""
-    return bool(isinstance(problem.porosity, Gridded) or problem.withdrawal or problem.load)
+    return bool("porosity" in problem.gridded or problem.withdrawal or problem.load)
 
 
 def refuse_what_cannot_vary(problem: Problem, settings: Settings) -> None:
@@ -69,16 +67,12 @@ def refuse_what_cannot_vary(problem: Problem, settings: Settings) -> None:
     if (problem.withdrawal or problem.load) and all(axis.form != "flux" for axis in problem.axes):
         mistakes.add("x.form", 'a withdrawal or a load needs mass to be kept; set form = "flux"')
     for key in ("withdrawal", "load") if any(axis.is_periodic for axis in problem.axes) else ():
-        given = getattr(problem, key)
-        if isinstance(given, GriddedData) and given.data.layout.at != "nodes":
+        if key in problem.gridded and problem.gridded[key].is_by_volume:
             mistakes.add(
                 key,
                 "with a periodic axis, its mass at the seam would be wrong; give it at the nodes",
             )
-    placed = {f"point_sources.{i}": s.position for i, s in enumerate(problem.point_sources)}
-    if isinstance(problem.initial, PointMass):
-        placed["initial"] = problem.initial.position
-    for key, position in placed.items():
+    for key, position in problem.release_points.items():
         nodes = map(np.flatnonzero, unit_masses(problem.axes, position))
         boxes = (tuple(slice(i, i + 1) for i in at) for at in itertools.product(*nodes))
         if not all(Sample(problem, box, 0.0).porosity.all() for box in boxes):
@@ -210,7 +204,7 @@ class MediumSurvey:
             wanted += entries * (2 if index and math.isfinite(self._longest) else 1)
             iterates |= not entries or wanted > room_for_matrices(share) or problem.varies_in_time
         shared = sum(4 * len(axis.points) ** 2 for axis in problem.axes if axis.order < 2)
-        pores = isinstance(problem.porosity, Gridded) * len({*shares.layouts})
+        pores = ("porosity" in problem.gridded) * len({*shares.layouts})
         working = (_WORKING_VALUES if iterates else 8) * min(share, BUNDLE_POINTS)
         matrices = schemes * min(wanted, room_for_matrices(share))
         return (sum(self._shares) + pores) * share + matrices + shared + working

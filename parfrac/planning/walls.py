@@ -9,7 +9,6 @@ from parfrac.planning.initial_lines import coarse_grid
 from parfrac.planning.settings import Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.user_functions import Function
 from parfrac.schemes.steady import Steady
 
 # As a share of the peak, and of the axis' length.
@@ -58,8 +57,8 @@ def _places(
         places += [axis.range[face.side]] if face.axis == index else axis.range
     if lines and lines[index].any():
         places += where_large(axis.points, np.abs(lines[index]))
-    if isinstance(problem.source, Function):
-        sizes = np.abs(problem.source(**problem.coordinates(coarse), t=time)).T
+    if (source := problem.given_source) and not source.is_data:
+        sizes = np.abs(source.sample(problem.axes, coarse, time))
         along = np.moveaxis(sizes, index, 0).reshape(sizes.shape[index], -1).max(axis=1)
         places += where_large(axis.points[coarse[index]], along)
     elif problem.source or (problem.initial and not lines):

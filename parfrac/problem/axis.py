@@ -10,18 +10,18 @@ import numpy as np
 
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError, Mistakes
-from parfrac.inputs.gridded import Gridded
+from parfrac.geometry.ends import End
+from parfrac.geometry.grid import Grid
 from parfrac.inputs.parameters import read_parameters
+from parfrac.inputs.quantity import Gridded
 from parfrac.problem.axis_keys import (
     COEFFICIENTS,
     MAX_CELLS,
-    Coefficient,
     read_axis_keys,
     told_negative,
 )
-from parfrac.problem.end_kinds import End
-from parfrac.problem.ends import Boundary, kind_of
-from parfrac.problem.user_functions import Function
+from parfrac.problem.boundary import Boundary, kind_of
+from parfrac.problem.coefficients import AlongAxis, Coefficient, as_quantity
 from parfrac.problem.varying import as_gridded, may_be_of_another_axis
 
 __all__ = ["COEFFICIENTS", "MAX_CELLS", "Axis", "Coefficient", "Coefficients", "read_axis_keys"]
@@ -50,7 +50,7 @@ class Coefficients(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Axis:
+class Axis(Grid):
     """The terms `d_left D_left^order u + d_right D_right^order u - velocity u_x` on `range`.
 
     A coefficient is a number, a formula or a callable in any coordinates and t, a list with a
@@ -119,17 +119,6 @@ class Axis:
         self.__dict__.update(read_axis_keys(given, read_parameters(parameters)))
         self._check_together()
 
-    @cached_property
-    def nodes(self) -> Array:
-        """The coordinates of all `cells + 1` nodes."""
-        nodes = np.linspace(*self.range, self.cells + 1)
-        nodes.flags.writeable = False
-        return nodes
-
-    @property
-    def spacing(self) -> float:
-        return (self.range[1] - self.range[0]) / self.cells
-
     def __repr__(self) -> str:
         terms = [
             f"{key} = {_described(getattr(self, key))}"
@@ -147,55 +136,11 @@ class Axis:
 
     @cached_property
     def ends(self) -> tuple[End, End]:
-        """The kinds of the two ends, without what is given there."""
         return kind_of(self.boundary[0]), kind_of(self.boundary[1])
 
     @property
-    def is_periodic(self) -> bool:
-        return self.ends[0].is_periodic
-
-    @property
-    def has_wall(self) -> bool:
-        return any(end.is_wall for end in self.ends)
-
-    @property
-    def unknowns(self) -> slice:
-        """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
-        low, high = self.ends
-        return slice(
-            int(low.is_absorbing), self.cells + 1 - (high.is_absorbing or high.is_periodic)
-        )
-
-    @property
-    def held(self) -> list[int]:
-        """The unknowns on value ends. They are set and not solved for: L leaves them out."""
-        return [side * (len(self.points) - 1) for side, end in enumerate(self.ends) if end.is_held]
-
-    @property
-    def free(self) -> slice:
-        """The unknowns that are not held."""
-        low, high = (end.is_held for end in self.ends)
-        return slice(int(low), len(self.points) - high)
-
-    @property
-    def points(self) -> Array:
-        """The coordinates of the unknowns."""
-        return self.nodes[self.unknowns]
-
-    @cached_property
-    def widths(self) -> Array:
-        """The length that each unknown stands for: the weights of the trapezoid rule."""
-        widths = np.full(self.cells + 1, self.spacing)
-        if not self.is_periodic:
-            widths[[0, -1]] /= 2
-        return widths[self.unknowns]
-
-    @cached_property
-    def free_widths(self) -> Array:
-        """`widths`, but 0 for a held node."""
-        widths = self.widths.copy()
-        widths[self.held] = 0
-        return widths
+    def probe_width(self) -> int:
+        return 4 if self.stencil == "fourth-order" else 2
 
     @property
     def varies(self) -> bool:
@@ -233,17 +178,9 @@ class Axis:
         at = (self.nodes[1:] + self.nodes[:-1]) / 2
         if self.form != "flux":  # a held node needs none, so a coefficient may be infinite there
             at = np.clip(self.points, *self.points[self.free][[0, -1]])
-        given: Coefficient = getattr(self, key)
-        if isinstance(given, Gridded):
+        if not isinstance(given := as_quantity(getattr(self, key)), AlongAxis):
             raise InputError("this needs coefficients that are the same on every line")
-        if isinstance(given, Function):
-            sampled = given(**dict.fromkeys(given.variables, at))
-        elif isinstance(given, tuple):
-            if len(given) != len(self.nodes):
-                raise InputError(f"it has {len(given)} values; give {len(self.nodes)}, one a node")
-            sampled = np.interp(at, self.nodes, given)
-        else:
-            sampled = np.full(len(at), given)
+        sampled = given.along(self.nodes, at)
         if key != "velocity" and sampled.min() < -1e-14 * np.abs(sampled).max():
             raise InputError(told_negative(sampled.min(), f" at {at[sampled.argmin()]:g}"))
         return sampled

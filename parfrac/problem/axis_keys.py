@@ -1,13 +1,13 @@
 """The keys of an axis, each read and checked by itself."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 from parfrac.arrays import AXIS_NAMES
 from parfrac.errors import InputError, Mistakes
 from parfrac.inputs import values
-from parfrac.inputs.gridded import Gridded
-from parfrac.problem.ends import read_boundary
+from parfrac.problem.boundary import read_boundary
+from parfrac.problem.coefficients import Coefficient
 from parfrac.problem.user_functions import Function, read_function
 from parfrac.problem.varying import as_gridded
 
@@ -15,8 +15,6 @@ MAX_CELLS = 1 << 20
 STENCILS = ("second-order", "grunwald", "fourth-order")
 FORMS = ("pointwise", "flux")
 COEFFICIENTS = ("d_left", "d_right", "riesz", "velocity")
-
-Coefficient: TypeAlias = float | Function | tuple[float, ...] | Gridded
 
 
 def read_axis_keys(
@@ -67,7 +65,7 @@ def _coefficient(
         return gridded
     if values.is_list(value):
         return tuple(values.number(item, parameters) for item in values.by_rising_coordinate(value))
-    is_callable = value.formula is None if isinstance(value, Function) else callable(value)
+    is_callable = callable(value) and getattr(value, "formula", None) is None
     function = read_function(value, key, ("x",) if is_callable else AXIS_NAMES, parameters)
     if function.formula is None:
         return function

@@ -208,3 +208,13 @@ def _binding(
             f"the callable takes ({', '.join(required)}); let it take ({', '.join(variables)})"
         )
     return in_order, ()
+
+
+def required_arguments(given: Callable[..., Any]) -> list[str]:
+    """The names of the arguments that a callable cannot do without."""
+    try:
+        declared = inspect.signature(getattr(given, "pyfunc", given)).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    named = [p for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return [p.name for p in named if p.default is p.empty]

@@ -10,10 +10,12 @@ import numpy as np
 
 from parfrac.arrays import AXIS_NAMES, Array, Box, common_shape, in_nodes
 from parfrac.errors import InputError, Mistakes
-from parfrac.inputs.gridded import Gridded
+from parfrac.geometry.grid import coordinates
+from parfrac.geometry.points import unit_masses
 from parfrac.inputs.gridded_files import weighted
 from parfrac.inputs.node_values import NodeValues
 from parfrac.inputs.parameters import read_parameters
+from parfrac.inputs.quantity import Gridded, Quantity
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation_keys import DEFAULTS, read_equation_keys, read_species
 from parfrac.problem.equation_keys import EQUATION_KEYS as EQUATION_KEYS
@@ -21,11 +23,10 @@ from parfrac.problem.equation_keys import FROM_EXACT as FROM_EXACT
 from parfrac.problem.faces import Face, read_faces
 from parfrac.problem.flow import with_flow
 from parfrac.problem.memory import Memory
-from parfrac.problem.points import unit_masses
-from parfrac.problem.releases import PointMass, PointSource, RateTable
+from parfrac.problem.releases import PointSource
 from parfrac.problem.species import OWN_AXIS_KEYS, on_shared_unknowns, own_axis
 from parfrac.problem.user_functions import Function
-from parfrac.problem.varying import MEDIUM_KEYS, SHARED_KEYS, GriddedFunction
+from parfrac.problem.varying import MEDIUM_KEYS, SHARED_KEYS
 
 # Callables are tried on this many points, at a time that every run passes.
 _SAMPLE_POINTS, _SAMPLE_TIME = 4096, 1e-9
@@ -75,8 +76,8 @@ class Problem:
     """
 
     axes: tuple[Axis, ...]
-    initial: Function | NodeValues | PointMass | None
-    source: Function | NodeValues | str | None
+    initial: Quantity | None
+    source: Quantity | str | None
     reaction: Function | None
     exact: Function | None
     point_sources: tuple[PointSource, ...]
@@ -207,7 +208,7 @@ class Problem:
     @property
     def varies_in_time(self) -> bool:
         """Whether the medium does; the rates of a load's parts do not count."""
-        return any(shape.varies_in_time for g in self.gridded.values() for shape, _ in g.parts)
+        return any("t" in quantity.depends_on for quantity in self.gridded.values())
 
     @property
     def functions(self) -> list[Function]:
@@ -215,10 +216,30 @@ class Problem:
         if self.species:
             own = [function for part in self.parts.values() for function in part.functions]
             return [*own, *self.reactions.values()]
-        given = [getattr(self, key) for key in EQUATION_KEYS] + [s.rate for s in self.point_sources]
-        given += [face.level for face in self.faces]
-        given += [g.function for g in self.gridded.values() if isinstance(g, GriddedFunction)]
-        return [value for value in given if isinstance(value, Function)]
+        return [quantity.function for quantity in self.quantities if quantity.function]
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        """All that a problem of one field was given, but for coefficients along one axis."""
+        given = [self.initial, self.given_source, self.reaction, self.exact]
+        given += [*(well.rate for well in self.point_sources), *(face.level for face in self.faces)]
+        return [*filter(None, given), *self.gridded.values()]
+
+    @property
+    def first_field(self) -> Quantity | None:
+        """What u is at the start."""
+        return self.initial or self.exact
+
+    @property
+    def given_source(self) -> Quantity | None:
+        """The source, unless it is to be made from the exact solution."""
+        return None if isinstance(self.source, str) else self.source
+
+    @property
+    def release_points(self) -> dict[str, tuple[float, ...]]:
+        """The positions of a point mass and of the point sources, by their keys."""
+        points = {"initial": self.initial.point} if self.initial and self.initial.point else {}
+        return points | {f"point_sources.{i}": s.position for i, s in enumerate(self.point_sources)}
 
     @property
     def is_repeatable(self) -> bool:
@@ -227,12 +248,8 @@ class Problem:
 
     @property
     def input_files(self) -> list[Path]:
-        if self.species:
-            return [path for part in self.parts.values() for path in part.input_files]
-        given = [self.initial, self.source, *(source.rate for source in self.point_sources)]
-        given += [face.level for face in self.faces]
-        paths = [g.path for g in given if isinstance(g, NodeValues | RateTable) and g.path]
-        return paths + list(dict.fromkeys(p for g in self.gridded.values() for p in g.files))
+        quantities = (quantity for part in self.parts.values() for quantity in part.quantities)
+        return list(dict.fromkeys(path for quantity in quantities for path in quantity.files))
 
     def with_each_part(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """The problem after the same change to each of its `parts`, such as another grid."""
@@ -251,17 +268,8 @@ class Problem:
         return Problem(next(iter(parts.values())).axes, species=species, **shared)
 
     def coordinates(self, box: Box) -> dict[str, Array]:
-        """Open grids over a box of unknowns, with x last.
-
-        What NumPy computes from them has x fastest in memory: its `.T` lies like a field.
-        """
-        last = len(self.axes) - 1
-        return {
-            name: axis.points[span].reshape(
-                [-1 if last - i == index else 1 for i in range(last + 1)]
-            )
-            for index, (name, axis, span) in enumerate(zip(self.names, self.axes, box, strict=True))
-        }
+        """Open grids over a box of unknowns, with x last."""
+        return coordinates(self.axes, box)
 
     def sample_points(self) -> dict[str, Any]:
         """A value of each variable on a few unknowns, evenly spaced, at the very start."""
@@ -302,9 +310,5 @@ class Problem:
             if isinstance(field := getattr(self, key), NodeValues):
                 self.__dict__[key] = field = weighted(field, self.porosity, nodes)
                 mistakes.read("", field.match, nodes)
-        if isinstance(self.initial, PointMass):
-            mistakes.read("initial.position", unit_masses, self.axes, self.initial.position)
-        for index, source in enumerate(self.point_sources):
-            mistakes.read(
-                f"point_sources.{index}.position", unit_masses, self.axes, source.position
-            )
+        for key, position in self.release_points.items():
+            mistakes.read(f"{key}.position", unit_masses, self.axes, position)

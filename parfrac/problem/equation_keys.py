@@ -5,12 +5,12 @@ from typing import Any
 
 from parfrac.errors import Mistakes
 from parfrac.formulas.tree import ZERO
-from parfrac.inputs import node_values, values
-from parfrac.inputs.node_values import NodeValues
+from parfrac.inputs import values
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem import releases, species
-from parfrac.problem.ends import FROM_EXACT as FROM_EXACT
+from parfrac.problem.boundary import FROM_EXACT as FROM_EXACT
 from parfrac.problem.memory import read_memory
-from parfrac.problem.releases import PointMass
+from parfrac.problem.quantities import Place, read_field
 from parfrac.problem.user_functions import read_function
 from parfrac.problem.varying import MEDIUM_KEYS, SHARED_KEYS, read_medium_key
 
@@ -36,21 +36,16 @@ def read_equation_keys(
 
     def field(key: str, variables: Sequence[str]) -> Any:
         value = given.get(key)
-        if value is None or isinstance(value, NodeValues | PointMass):
-            return value
+        if value is None:
+            return None
         if key == "source" and isinstance(value, str) and values.spelling(value) == FROM_EXACT:
             return FROM_EXACT
-        if key == "initial" and isinstance(value, Mapping) and not values.has_key(value, "file"):
-            if values.has_key(value, "position") or values.has_key(value, "mass"):
-                return releases.read_point_mass(value, names, parameters)
-            return node_values.from_file(value, key, parameters)
-        if key in ("initial", "source"):
-            if isinstance(value, Mapping):
-                return node_values.from_file(value, key, parameters, own)
-            if values.is_list(value) or getattr(value, "shape", None):
-                return node_values.from_array(value, key)
-        function = read_function(value, key, variables, parameters)
-        return None if key in ("source", "reaction") and function.formula == ZERO else function
+        read: Quantity = (
+            read_field(value, Place(key, variables, parameters, own))
+            if key in ("initial", "source")
+            else read_function(value, key, variables, parameters)
+        )
+        return None if key in ("source", "reaction") and read.formula == ZERO else read
 
     read: dict[str, Any] = {
         "initial": mistakes.read("initial", field, "initial", names),

@@ -1,21 +1,18 @@
 """The faces of the box at which something is given: an axis' inlet, once the axes are known."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from parfrac.arrays import AXIS_NAMES, Array, Box
 from parfrac.errors import InputError, Mistakes
 from parfrac.formulas.tree import ZERO, number, substitute
+from parfrac.geometry.ends import End
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.axis import Axis
-from parfrac.problem.callables import UserCallable
-from parfrac.problem.end_kinds import End
-from parfrac.problem.ends import FROM_EXACT, Inlet
-from parfrac.problem.releases import RateTable
+from parfrac.problem.boundary import FROM_EXACT, Inlet
+from parfrac.problem.callables import UserCallable, required_arguments
 from parfrac.problem.user_functions import Function, read_function
 
 
@@ -28,22 +25,21 @@ class Face:
     side: int  # 0 is the low end
     end: End
     # A function takes t alone, or all the coordinates and t.
-    level: Function | RateTable
+    level: Quantity
 
     @property
     def is_zero(self) -> bool:
-        return isinstance(self.level, Function) and self.level.formula == ZERO
+        return self.level.formula == ZERO
 
     @property
     def is_uniform(self) -> bool:
         """Whether the level is the same all over the face."""
-        return isinstance(self.level, RateTable) or self.level.variables == ("t",)
+        return self.level.depends_on <= {"t"}
 
     @property
     def changes(self) -> bool:
         """Whether the level may change in time."""
-        formula = self.level.formula if isinstance(self.level, Function) else None
-        return formula is None or "t" in formula.variables
+        return "t" in self.level.depends_on
 
     def part_of(self, box: Box, unknowns: Sequence[int]) -> Box:
         """`box`, with the end's node in place of its span along the face's axis."""
@@ -52,9 +48,7 @@ class Face:
 
     def values(self, where: Mapping[str, Array], time: float | Array) -> Array:
         """They broadcast against the coordinates. Only a uniform face takes many times."""
-        if isinstance(self.level, RateTable):
-            return np.asarray(np.interp(time, self.level.times, self.level.rates, 0, 0))
-        return self.level(t=time) if self.is_uniform else self.level(**where, t=time)
+        return self.level.at(**where, t=time)
 
 
 def read_faces(
@@ -72,17 +66,16 @@ def read_faces(
     return tuple(sorted(faces, key=lambda face: (not face.end.is_inflow, not face.is_zero)))
 
 
-def _level(
-    given: Any, key: str, names: Sequence[str], at: dict[str, float]
-) -> Function | RateTable:
+def _level(given: Any, key: str, names: Sequence[str], at: dict[str, float]) -> Quantity:
     """`at` is the face's own coordinate."""
     if given is None:
         raise InputError(f'"{FROM_EXACT}" has no exact solution to work from; give exact')
-    if isinstance(given, RateTable):
-        return given
     everywhere = (*names, "t")
-    if not isinstance(given, Function):
+    if not isinstance(given, Quantity):
         return _of_callable(given, key, everywhere, at)
+    if given.function is None:
+        return given
+    given = given.function
     if given.formula is None:  # the exact solution
         assert given.call is not None
         call = UserCallable(partial(given.call, **at), key, [v for v in everywhere if v not in at])
@@ -98,11 +91,7 @@ def _of_callable(
 ) -> Function:
     """One argument is the time, unless it has the name of another coordinate."""
     others = [name for name in everywhere if name not in at]
-    try:
-        declared = inspect.signature(getattr(given, "pyfunc", given)).parameters.values()
-        required = [p.name for p in declared if p.default is p.empty]
-    except (TypeError, ValueError):
-        required = ["t"]
+    required = required_arguments(given)
     if len(required) <= 1 and not {*required} & {*others[:-1]}:
         return read_function(given, key, ("t",), {})
     text = f"the callable {getattr(given, '__name__', type(given).__name__)}"

@@ -166,7 +166,7 @@ def _on_cells(
     if not isinstance(given, Mapping):
         names = AXIS_NAMES[: len(nodes)]
         return partial(at_middles, read_function(given, key, names, parameters), nodes)
-    field = node_values.from_file({"at": "cells", **given}, key, parameters).on(nodes)
+    field = node_values.from_file({"at": "cells", **given}, key, parameters).pinned_to(nodes)
     if key == "heads":  # the mark of a dry cell is far below its bottom, which says just that
         field = replace(field, missing=replace(field.missing, marks=field.missing.marks or ()))
     if field.layout.at != "cells":

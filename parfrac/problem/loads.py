@@ -14,12 +14,12 @@ from parfrac.formulas.separation import separate
 from parfrac.formulas.tree import ONE, product
 from parfrac.inputs import tables, values
 from parfrac.inputs.averaging import middles
-from parfrac.inputs.gridded import Gridded
 from parfrac.inputs.gridded_files import GriddedData
 from parfrac.inputs.modflow import Model, OnCells
 from parfrac.inputs.modflow_budget import Package
-from parfrac.problem.ends import LEVEL
-from parfrac.problem.releases import RateTable, read_time_table
+from parfrac.inputs.quantity import Gridded, Quantity
+from parfrac.problem.boundary import LEVEL
+from parfrac.problem.releases import read_time_table
 from parfrac.problem.user_functions import Function, read_function
 
 _STEADY = Function("flow.concentration", ("t",), "1", ONE)
@@ -29,7 +29,7 @@ class LoadPart(NamedTuple):
     """A field that is fixed, times a function of time."""
 
     shape: Gridded
-    rate: Function | RateTable
+    rate: Quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +43,15 @@ class Load(Gridded):
         return self.text
 
     @property
-    def parts(self) -> tuple[LoadPart, ...]:
+    def addends(self) -> tuple[LoadPart, ...]:
         return self.terms
 
     @property
     def files(self) -> list[Path]:
-        return [rate.path for _, rate in self.parts if isinstance(rate, RateTable) and rate.path]
+        return [path for _, rate in self.terms for path in rate.files]
 
     def on(self, nodes: Sequence[Array], box: Box, across: int | None, time: float) -> Array:
-        def level(rate: Function | RateTable) -> Any:
-            if isinstance(rate, Function):
-                return rate(t=time)
-            return np.interp(time, rate.times, rate.rates, left=0.0, right=0.0)
-
-        return np.asarray(sum(level(r) * s.on(nodes, box, across, time) for s, r in self.parts))
+        return np.asarray(sum(r.at(t=time) * s.on(nodes, box, across, time) for s, r in self.terms))
 
 
 def read_loads(

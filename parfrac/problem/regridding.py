@@ -8,13 +8,12 @@ import numpy as np
 
 from parfrac.arrays import Array, Box, pieces, shape_of, within
 from parfrac.errors import InputError
+from parfrac.geometry.points import lagrange_stencils, unit_masses
 from parfrac.inputs import averaging
 from parfrac.inputs.node_values import NodeValues
 from parfrac.inputs.stored import PIECE_POINTS, Pieces, Stored
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import lagrange_stencils, unit_masses
-from parfrac.problem.releases import PointMass
 
 
 def regridded(problem: Problem, cells: Sequence[int]) -> Problem:
@@ -40,13 +39,10 @@ def _with_cells(problem: Problem, index: int, cells: int) -> Axis | None:
         for key in COEFFICIENTS
         if isinstance(given := getattr(axis, key), tuple)
     }
-    positions = [source.position for source in problem.point_sources]
-    if isinstance(problem.initial, PointMass):
-        positions.append(problem.initial.position)
     try:
         other = replace(axis, cells=cells, **sampled)
         other.check_coefficients()
-        for position in positions:
+        for position in problem.release_points.values():
             unit_masses([other], position[index : index + 1])
     except InputError:
         return None
@@ -69,7 +65,7 @@ def on_axes(problem: Problem, axes: Sequence[Axis]) -> Problem:
 def resampled(given: NodeValues, old: Sequence[Axis], new: Sequence[Axis]) -> NodeValues:
     """Values on other axes, which are worked out from the given ones whenever they are read."""
     if given.layout.at != "nodes":
-        return given.on([axis.nodes for axis in old])
+        return given.pinned_to([axis.nodes for axis in old])
     shape = tuple(axis.cells + 1 for axis in new)
     reader = _Resampler(given, tuple(old), tuple(new), tuple(map(_transfer, old, new)))
     return NodeValues(given.key, Stored(shape, "f", reader))

@@ -1,17 +1,22 @@
 """Releases at a point: a mass at the start, or a rate over time."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import Array
+from parfrac.arrays import Array, Box
 from parfrac.errors import InputError, Mistakes
+from parfrac.geometry.grid import Grid
+from parfrac.geometry.points import unit_masses
 from parfrac.inputs import tables, values
+from parfrac.inputs.digests import digest
 from parfrac.inputs.headings import Column
-from parfrac.problem.user_functions import Function, read_function
+from parfrac.inputs.quantity import Quantity
+from parfrac.problem.user_functions import read_function
 
 _RATE = Column(
     "rate",
@@ -23,7 +28,7 @@ _RATE = Column(
 
 
 @dataclass(frozen=True)
-class PointMass:
+class PointMass(Quantity):
     """A mass that lies at one point when the run starts."""
 
     position: tuple[float, ...]
@@ -32,9 +37,31 @@ class PointMass:
     def __str__(self) -> str:
         return f"mass {self.mass:g} at {list(self.position)}"
 
+    @property
+    def point(self) -> tuple[float, ...]:
+        return self.position
+
+    @property
+    def is_data(self) -> bool:
+        return False
+
+    def products(self, grids: Sequence[Grid], time: float) -> list[list[Array]]:
+        along_x, *others = unit_masses(grids, self.position)
+        return [[self.mass * along_x, *others]]
+
+    def sample(self, grids: Sequence[Grid], box: Box, time: float) -> Array:
+        (vectors,) = self.products(grids, time)
+        return np.asarray(math.prod(np.ix_(*(v[s] for v, s in zip(vectors, box, strict=True)))))
+
+    def scaled(self, factor: float) -> "PointMass":
+        return replace(self, mass=self.mass * factor)
+
+    def fingerprint(self) -> list[float]:
+        return [*self.position, self.mass]
+
 
 @dataclass(frozen=True, eq=False)
-class RateTable:
+class RateTable(Quantity):
     """Linear between its rows and zero outside them; a repeated time is a jump."""
 
     times: Array
@@ -53,13 +80,59 @@ class RateTable:
     def __str__(self) -> str:
         return f"a table of {len(self.times)} rows"
 
+    @property
+    def depends_on(self) -> frozenset[str]:
+        return frozenset("t")
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.path] if self.path else []
+
+    def at(self, **where: Any) -> Array:
+        return np.asarray(np.interp(where["t"], self.times, self.rates, left=0.0, right=0.0))
+
+    def sample(self, grids: Sequence[Grid], box: Box, time: float) -> Array:
+        return self.at(t=time)
+
+    def scaled(self, factor: float) -> "RateTable":
+        return replace(self, rates=self.rates * factor)
+
+    def breakpoints(self, start: float, end: float) -> Array:
+        return np.unique(self.times[(start < self.times) & (self.times < end)])
+
+    def fingerprint(self) -> dict[str, Any]:
+        # Small rates are lost in the round-off of a sum that has large times in it.
+        columns = {"rates": digest(self.rates), "intervals": digest(np.diff(self.times))}
+        return digest(np.concatenate([self.times, self.rates])) | columns
+
+    def doubts(self, start: float, end: float, is_level: bool) -> Iterator[str]:
+        yield from self.warnings
+        first, last = self.times[[0, -1]]
+        spans = f"{self.path or 'its table'} spans t = {first:g} to {last:g}"
+        is_outside = last <= start or first >= end
+        # A user may expect a concentration to hold its last value.
+        is_cut = (first > start and self.rates[0]) or (last < end and self.rates[-1])
+        if is_level and (is_cut or is_outside):
+            yield (
+                f"{spans}, and counts as 0 in the rest of the run from {start:g} to {end:g}; add "
+                "rows that say so, or that hold the value"
+            )
+        elif is_outside:
+            remedy = "check its times and their unit"
+            if tables.looks_like_serial_dates(self.times):
+                remedy = "if its times are a spreadsheet's serial dates, give start and unit"
+            yield (
+                f"{spans}, wholly outside the run from {start:g} to {end:g}, so it releases "
+                f"nothing; {remedy}"
+            )
+
 
 @dataclass(frozen=True)
 class PointSource:
     """A release of mass per unit time at one point."""
 
     position: tuple[float, ...]
-    rate: Function | RateTable
+    rate: Quantity
 
     def __str__(self) -> str:
         return f"rate {self.rate} at {list(self.position)}"
@@ -87,7 +160,7 @@ def read_point_source(
     return PointSource(position, rate)
 
 
-def _rate(given: Any, key: str, parameters: values.Parameters) -> Function | RateTable:
+def _rate(given: Any, key: str, parameters: values.Parameters) -> Quantity:
     if isinstance(given, RateTable):
         return given
     if not tables.is_table(given):
@@ -105,20 +178,3 @@ def read_time_table(given: Any, column: Column, parameters: values.Parameters) -
             f"{table.path or 'the table'} spans no time; give two or more rows, at different times"
         )
     return RateTable(times, rates, table.path, table.warnings)
-
-
-def table_warnings(sources: Sequence[PointSource], start: float, end: float) -> Iterator[str]:
-    """What is doubtful about the sources' tables, in a run from `start` to `end`."""
-    for index, source in enumerate(sources):
-        if not isinstance(table := source.rate, RateTable):
-            continue
-        key, first, last = f"point_sources.{index}.rate", table.times[0], table.times[-1]
-        yield from (f"{key}: {warning}" for warning in table.warnings)
-        if last <= start or first >= end:
-            remedy = "check its times and their unit"
-            if tables.looks_like_serial_dates(table.times):
-                remedy = "if its times are a spreadsheet's serial dates, give start and unit"
-            yield (
-                f"{key}: {table.path or 'its table'} spans t = {first:g} to {last:g}, wholly "
-                f"outside the run from {start:g} to {end:g}, so it releases nothing; {remedy}"
-            )

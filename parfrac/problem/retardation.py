@@ -3,17 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from parfrac.formulas.tree import number, product
-from parfrac.inputs.gridded import Gridded
-from parfrac.inputs.node_values import NodeValues
 from parfrac.problem.axis import COEFFICIENTS
-from parfrac.problem.callables import UserCallable
-from parfrac.problem.equation import Problem
-from parfrac.problem.releases import RateTable
-from parfrac.problem.user_functions import Function
-from parfrac.problem.varying import Multiple
+from parfrac.problem.coefficients import scaled
+from parfrac.problem.equation import FROM_EXACT, Problem
 
 
 def lowered(problem: Problem, by: float | None = None) -> Problem:
@@ -40,35 +32,5 @@ def lowered(problem: Problem, by: float | None = None) -> Problem:
 
 def times(given: Any, factor: float) -> Any:
     """A coefficient, a source, a rate or a reaction, times a number."""
-    match given:
-        case None | str():  # a source from the exact solution follows the other terms by itself
-            return given
-        case float():
-            return given * factor
-        case tuple():
-            return tuple(value * factor for value in given)
-        case Gridded():
-            return Multiple(given, factor)
-        case RateTable():
-            return replace(given, rates=given.rates * factor)
-        case NodeValues():
-            return replace(given, scale=given.scale * factor)
-        case Function(formula=formula) if formula is not None:
-            return replace(given, formula=product([number(factor), formula]))
-        case Function(call=UserCallable() as call):
-            scaled = UserCallable(_Scaled(call, factor), given.key, given.variables)
-            scaled.text = call.text
-            return replace(given, call=scaled)
-        case Function(call=call) if call is not None:
-            return replace(given, call=_Scaled(call, factor))
-    raise TypeError(f"{type(given).__name__} cannot be scaled")
-
-
-class _Scaled:
-    """Not a closure, so that it pickles."""
-
-    def __init__(self, call: Any, factor: float) -> None:
-        self._call, self._factor = call, factor
-
-    def __call__(self, **arguments: Any) -> Any:
-        return np.multiply(self._factor, self._call(**arguments))
+    # A source from the exact solution follows the other terms by itself.
+    return given if given is None or given == FROM_EXACT else scaled(given, factor)

@@ -9,10 +9,10 @@ from typing import Any
 from parfrac.arrays import AXIS_NAMES
 from parfrac.errors import InputError, Mistakes
 from parfrac.formulas import parser
+from parfrac.geometry.ends import PERIODIC, REFLECTING, VALUE
 from parfrac.inputs import values
 from parfrac.problem.axis import Axis
 from parfrac.problem.axis_keys import read_axis_keys
-from parfrac.problem.end_kinds import PERIODIC, REFLECTING, VALUE
 
 MAX_SPECIES = 100
 # All species share one grid.

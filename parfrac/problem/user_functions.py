@@ -1,22 +1,25 @@
 """A user's function of some variables, whether it is a number, a formula or a callable."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import Array, common_shape
+from parfrac.arrays import Array, Box, common_shape
 from parfrac.errors import InputError
 from parfrac.formulas import parser, tree
+from parfrac.formulas.landmarks import landmarks
 from parfrac.formulas.tracing import trace
 from parfrac.formulas.tree import Expression
+from parfrac.geometry.grid import Grid, coordinates
 from parfrac.inputs import values
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.callables import UserCallable
 
 
 @dataclass(frozen=True)
-class Function:
+class Function(Quantity):
     """It has a `formula` or a `call`. Its arguments are open grids with x last, or numbers."""
 
     key: str
@@ -54,6 +57,35 @@ class Function:
         assert self.formula is not None
         return np.broadcast_to(self.formula.evaluate(arguments), shape)
 
+    def at(self, **where: Any) -> Array:
+        return self(**{name: where[name] for name in self.variables})
+
+    def sample(self, grids: Sequence[Grid], box: Box, time: float) -> Array:
+        return self.at(**coordinates(grids, box), t=time).T
+
+    def scaled(self, factor: float) -> "Function":
+        if self.formula is not None:
+            return replace(self, formula=tree.product([tree.number(factor), self.formula]))
+        if not isinstance(self.call, UserCallable):
+            return replace(self, call=_Scaled(self.call, factor))
+        call = UserCallable(_Scaled(self.call, factor), self.key, self.variables)
+        call.text = self.call.text
+        return replace(self, call=call)
+
+    def breakpoints(self, start: float, end: float) -> Array:
+        return np.empty(0) if self.formula is None else landmarks(self.formula, start, end)
+
+    def fingerprint(self) -> str | None:
+        return None if self.formula is None else str(self.formula)
+
+    @property
+    def depends_on(self) -> frozenset[str]:
+        return frozenset(self.variables if self.formula is None else self.formula.variables)
+
+    @property
+    def function(self) -> "Function":
+        return self
+
     @property
     def is_repeatable(self) -> bool:
         """False for a callable that drew random numbers when its problem was made."""
@@ -75,6 +107,16 @@ class Function:
         if self.call is None:
             return self.formula
         return trace(self.call, {name: numbers.get(name) for name in self.variables})
+
+
+class _Scaled:
+    """Not a closure, so that it pickles."""
+
+    def __init__(self, call: Any, factor: float) -> None:
+        self._call, self._factor = call, factor
+
+    def __call__(self, **arguments: Any) -> Any:
+        return np.multiply(self._factor, self._call(**arguments))
 
 
 def read_function(

@@ -1,19 +1,18 @@
 """Coefficients, and other gridded quantities, that are functions of any coordinates and t."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parfrac.arrays import AXIS_NAMES, Array, Box
 from parfrac.errors import InputError
+from parfrac.geometry.grid import places
 from parfrac.inputs import values
-from parfrac.inputs.gridded import Gridded
 from parfrac.inputs.gridded_files import read_gridded
-from parfrac.problem.callables import UserCallable
+from parfrac.inputs.quantity import Gridded
+from parfrac.problem.callables import UserCallable, required_arguments
 from parfrac.problem.user_functions import Function, read_function
 
 MEDIUM_KEYS = ("porosity", "withdrawal", "load")
@@ -21,75 +20,54 @@ MEDIUM_KEYS = ("porosity", "withdrawal", "load")
 SHARED_KEYS = ("porosity", "withdrawal")
 
 
-def places(nodes: Array, are_faces: bool) -> Array:
-    """The coordinates of an axis' nodes, or of the faces of their volumes."""
-    if not are_faces:
-        return nodes
-    return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-
-
 @dataclass(frozen=True)
 class GriddedFunction(Gridded):
     """A formula or a callable. A callable stays as it came until the axes are known."""
 
     key: str
-    function: Function | Callable[..., Any]
+    given: Function | Callable[..., Any]
 
     def __repr__(self) -> str:
-        return str(getattr(self.function, "__name__", self.function))
+        return str(getattr(self.given, "__name__", self.given))
 
     @property
-    def varies_in_time(self) -> bool:  # type: ignore[override]
-        return not isinstance(self.function, Function) or "t" in self.function.variables
+    def function(self) -> Function | None:
+        return self.given if isinstance(self.given, Function) else None
+
+    @property
+    def depends_on(self) -> frozenset[str]:
+        return self.function.depends_on if self.function else frozenset((*AXIS_NAMES, "t"))
+
+    @property
+    def is_by_volume(self) -> bool:
+        return False
+
+    def scaled(self, factor: float) -> Gridded:
+        assert self.function is not None
+        return replace(self, given=self.function.scaled(factor))
 
     def fitted(self, nodes: Sequence[Array], axis: int | None) -> "GriddedFunction":
-        names, function = AXIS_NAMES[: len(nodes)], self.function
+        names, function = AXIS_NAMES[: len(nodes)], self.given
         key = self.key if axis is None else f"{names[axis]}.{self.key}"
         if not isinstance(function, Function):
-            required = _required(function)
+            required = required_arguments(function)
             by_position = len(required) == len(names) and not {*required} <= {*names, "t"}
             is_fixed = by_position or self.key == "porosity"
             call = UserCallable(function, key, names if is_fixed else (*names, "t"))
             function = Function(key, call.variables, call.text, None, call)
         if missing := sorted({*function.variables} - {*names, "t"}):
             raise InputError(f"it uses {missing[0]}, and there is no such axis; add that axis")
-        if function is self.function and function.key == key:
+        if function is self.given and function.key == key:
             return self
-        return replace(self, function=replace(function, key=key))
+        return replace(self, given=replace(function, key=key))
 
     def on(self, nodes: Sequence[Array], box: Box, across: int | None, time: float) -> Array:
         function = self.function
-        assert isinstance(function, Function)
+        assert function is not None  # a problem has fitted it
         spans = [places(nodes[axis], axis == across)[span] for axis, span in enumerate(box)]
         known = dict(zip(AXIS_NAMES, np.ix_(*spans[::-1])[::-1], strict=False), t=time)
         found = function(**{name: known[name] for name in function.variables or ("t",)})
         return np.array(found, ndmin=len(box), copy=True).T
-
-
-@dataclass(frozen=True)
-class Multiple(Gridded):
-    """A quantity times a number."""
-
-    quantity: Gridded
-    factor: float
-
-    def __post_init__(self) -> None:
-        self.__dict__["holds_porosity"] = self.quantity.holds_porosity
-        self.__dict__["varies_in_time"] = self.quantity.varies_in_time
-
-    def __repr__(self) -> str:
-        return f"{self.factor:g} times {self.quantity}"
-
-    @property
-    def parts(self) -> Sequence[tuple[Gridded, Any]]:
-        return [(Multiple(shape, self.factor), rate) for shape, rate in self.quantity.parts]
-
-    @property
-    def files(self) -> list[Path]:
-        return self.quantity.files
-
-    def on(self, nodes: Sequence[Array], box: Box, across: int | None, time: float) -> Array:
-        return self.factor * self.quantity.on(nodes, box, across, time)
 
 
 def as_gridded(
@@ -111,7 +89,7 @@ def as_gridded(
         used = sorted(function.formula.variables)
         gridded = GriddedFunction(key, replace(function, variables=tuple(used)))
     elif callable(given) and not isinstance(given, Function):
-        used, gridded = _required(given), GriddedFunction(key, given)
+        used, gridded = required_arguments(given), GriddedFunction(key, given)
         if len(used) == 1:  # it is the axis' own coordinate, whatever its name
             return None
     else:
@@ -124,7 +102,7 @@ def as_gridded(
 def lone_argument(given: Any) -> str | None:
     """What a coefficient's callable calls the axis' own coordinate, if it takes only that."""
     if isinstance(given, Function) and isinstance(given.call, UserCallable):
-        return next(iter(_required(given.call.given)), None)
+        return next(iter(required_arguments(given.call.given)), None)
     return None
 
 
@@ -142,7 +120,7 @@ def read_medium_key(given: Any, key: str, parameters: values.Parameters) -> Grid
     if callable(given):
         return GriddedFunction(key, given)
     if (gridded := as_gridded(given, key, parameters, "none")) is not None:
-        if key == "porosity" and isinstance(given, str) and gridded.varies_in_time:
+        if key == "porosity" and isinstance(given, str) and "t" in gridded.depends_on:
             raise InputError("it cannot change in time; take t out of it")
         return gridded
     number = values.number(given, parameters)
@@ -156,13 +134,3 @@ def _rank(given: Any) -> int:
     if isinstance(given, list | tuple):
         return 1 + (_rank(given[0]) if given else 0)
     return int(getattr(given, "ndim", 0))
-
-
-def _required(given: Callable[..., Any]) -> list[str]:
-    """The names of the arguments that a callable cannot do without."""
-    try:
-        declared = inspect.signature(getattr(given, "pyfunc", given)).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    named = [p for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    return [p.name for p in named if p.default is p.empty]

@@ -14,7 +14,7 @@ from parfrac.arrays import Array
 from parfrac.errors import InputError
 from parfrac.formulas.tree import combine, number, product, substitute, variable
 from parfrac.problem.axis import COEFFICIENTS, Axis
-from parfrac.problem.ends import Inlet
+from parfrac.problem.boundary import Inlet
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.problem.regridding import on_axes
 from parfrac.problem.user_functions import Function
@@ -59,7 +59,7 @@ def widened(problem: Problem, extra: Sequence[tuple[int, int]], start: float = 0
     ranges = {name: axis.range for name, axis in moved}
 
     def wider(part: Problem) -> Problem:
-        data = [k for k, v in part.gridded.items() if not isinstance(v, GriddedFunction)]
+        data = [k for k, v in part.gridded.items() if v.is_data]
         if data:
             raise InputError(
                 f"{data[0]} is given for this box alone; widen the ranges yourself, or refine in "
@@ -125,10 +125,10 @@ def _continued_everywhere(
 ) -> GriddedFunction:
     """As `_continued`, for a function that need not take every coordinate."""
     function = given.function
-    assert isinstance(function, Function)  # a problem has fitted it to its axes
+    assert function is not None  # a problem has fitted it to its axes
     held_to = {name: bounds for name, bounds in held_to.items() if name in function.variables}
     zero_outside = {name: zero_outside[name] for name in held_to if name in zero_outside}
-    return replace(given, function=_continued(function, held_to, zero_outside))
+    return replace(given, given=_continued(function, held_to, zero_outside))
 
 
 def _continued(given: Function, held_to: _Bounds, zero_outside: _Bounds) -> Function:

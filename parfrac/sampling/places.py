@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parfrac.arrays import Array
+from parfrac.geometry.points import check_inside, lagrange_stencils
 from parfrac.problem.axis import Axis
-from parfrac.problem.points import check_inside, lagrange_stencils, probe_width
 
 # Two Gauss points in a cell, which integrate a probe's polynomial exactly.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -46,7 +46,7 @@ def _means(axis: Axis, low: Array, high: Array) -> Array:
     lengths = np.maximum(end - begin, 1e-300)
     shares = np.repeat(lengths / np.bincount(place, lengths)[place] / 2, 2)
     at = begin[:, None] + (end - begin)[:, None] * _GAUSS
-    indices, weights = lagrange_stencils(axis, at.ravel(), probe_width(axis))
+    indices, weights = lagrange_stencils(axis, at.ravel(), axis.probe_width)
     entries = np.repeat(place, 2)[:, None] * size + indices
     sums = np.bincount(entries.ravel(), (shares[:, None] * weights).ravel(), len(low) * size)
     return np.asarray(sums.reshape(len(low), size), dtype=float)

@@ -3,17 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
-import numpy as np
-
-from parfrac.arrays import Array, whole_box
+from parfrac.arrays import Array
 from parfrac.formulas.tree import ZERO, number, substitute
-from parfrac.inputs.node_values import NodeValues
-from parfrac.parallel.nodes import node_box
 from parfrac.planning.settings import Settings
-from parfrac.problem.axis import COEFFICIENTS, Axis
+from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.points import unit_masses
-from parfrac.problem.releases import PointMass
 from parfrac.problem.retardation import lowered
 from parfrac.problem.user_functions import Function
 from parfrac.schemes.steady import Steady
@@ -23,8 +17,6 @@ from parfrac.terms.source import ProductRelease, Treatment
 
 # What this path is known to be right with. Anything else that a problem has goes to the solver.
 _PROBLEM_KEYS = {"axes", "initial", "source", "reaction", "exact", "point_sources", "retardation"}
-_AXIS_KEYS = {"range", "cells", "order", "d_left", "d_right", "riesz", "velocity"}
-_AXIS_KEYS |= {"stencil", "boundary", "form", "tempering"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +43,7 @@ def products_of(problem: Problem, settings: Settings) -> Products | None:
     """None if the problem needs the solver."""
     if not _has_only(problem, _PROBLEM_KEYS) or not problem.is_repeatable:
         return None
-    if settings.scheme is Steady or not all(map(_acts_alone, problem.axes, problem.names)):
+    if settings.scheme is Steady or problem.varies:
         return None
     terms = Terms(lowered(problem), settings.schedule, Treatment(midpoints=False, exact=True))
     if terms.reaction or not terms.source.is_separable:
@@ -60,19 +52,7 @@ def products_of(problem: Problem, settings: Settings) -> Products | None:
     return None if initial is None else Products(terms, initial)
 
 
-def _acts_alone(axis: Axis, name: str) -> bool:
-    """Whether all its lines have one matrix at all times."""
-
-    def is_own(given: object) -> bool:
-        if isinstance(given, Function):
-            return given.variables == (("x",) if given.formula is None else (name,))
-        return isinstance(given, float | tuple)
-
-    is_known = _has_only(axis, _AXIS_KEYS)
-    return is_known and all(is_own(getattr(axis, key)) for key in COEFFICIENTS)
-
-
-def _has_only(given: Problem | Axis, keys: set[str]) -> bool:
+def _has_only(given: Problem, keys: set[str]) -> bool:
     """Whether all its other keys are as they are by default."""
     defaults = getattr(type(given).__init__, "__kwdefaults__", {})
     others = (field.name for field in fields(given) if field.name not in keys)
@@ -81,22 +61,11 @@ def _has_only(given: Problem | Axis, keys: set[str]) -> bool:
 
 def _initial(problem: Problem, start: float) -> list[list[Array]] | None:
     """The initial field as products of a vector for each axis; None if it does not come apart."""
-    given, (first, *others) = problem.initial or problem.exact, problem.axes
-    if given is None:
+    if (field := problem.first_field) is None:
         return []
-    if isinstance(given, PointMass):
-        along_x, *along_others = unit_masses(problem.axes, given.position)
-        return [[given.mass * along_x, *along_others]]
-    if isinstance(given, NodeValues):
-        if others:
-            return None
-        line = np.empty(problem.unknowns)
-        box = node_box([first], whole_box(line.shape))
-        given.read_into(line, box, [first.nodes], periodic=[first.is_periodic])
-        return [[line]]
+    if (products := field.products(problem.axes, start)) or not (given := field.function):
+        return products
     moment = {"t": start} if "t" in given.variables else {}
-    if not others:
-        return [[given(x=first.points, **moment)]]
     formula = given.expression()
     parts = formula and take_apart(substitute(formula, "t", number(start)), problem)
     if not parts or parts.coupled or parts.moving != ZERO:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from parfrac.accuracy.verdict import conclude
 from parfrac.errors import Stopped
-from parfrac.inputs.node_values import NodeValues
 from parfrac.output import ownership
 from parfrac.output.checksum import joined, partial_checksum
 from parfrac.output.directory import RunDirectory
@@ -245,12 +244,12 @@ def _fingerprint(solver: Solver) -> Fingerprint:
         return joined(solver.team, [partial_checksum(field.values, field.box)])
 
     for name, part in problem.parts.items():
-        if isinstance(part.source, NodeValues):
+        if (source := part.given_source) and source.is_data:
             with solver.team.together():
-                fill(part, solver.pencils, solver.fields[name], part.source)
+                fill(part, solver.pencils, solver.fields[name], source)
             checksums[name, "source"] = checksum(solver.fields[name])
             solver.restart()
-        if isinstance(part.initial, NodeValues):
+        if part.initial and part.initial.is_data:
             checksums[name, "initial"] = checksum(solver.fields[name])
     how: dict[str, Any] = {"time.step": None if settings.tolerance else settings.step}
     how |= {"time.scheme": settings.scheme.name}

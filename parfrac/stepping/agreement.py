@@ -109,7 +109,7 @@ def _keys_of(axis: Axis) -> dict[str, Any]:
     """A callable of the axis' own coordinate is replaced by its values."""
     keys = _members(axis)
     for key in COEFFICIENTS:
-        if isinstance(keys[key], Function) and keys[key].call and keys[key].variables == ("x",):
+        if isinstance(keys[key], Function) and keys[key].call:
             keys[key] = axis.sampled(key)
     return keys
 

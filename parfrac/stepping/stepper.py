@@ -71,7 +71,7 @@ class Stepper:
                 problem,
                 pencils,
                 state.u,
-                problem.initial or problem.exact,
+                problem.first_field,
                 self.plan.settings.start,
             )
             self.hold(state, self.plan.settings.start)

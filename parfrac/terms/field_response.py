@@ -16,7 +16,6 @@ from parfrac.operators.generator import Generator
 from parfrac.operators.trajectory import Trajectory, follow
 from parfrac.parallel.distributed import Addend, Field, Scaled
 from parfrac.parallel.pencils import Pencils
-from parfrac.problem.user_functions import Function
 from parfrac.terms.budget import Budget, mass_of_piece
 from parfrac.terms.constant_response import respond, rungs
 from parfrac.terms.forcing import HeldField, NotSeparable, shape_of_release
@@ -191,8 +190,8 @@ class FieldResponse:
     def _fingerprint(self, time: float) -> Array:
         """The size of a guessed field, and a sum in which each node weighs differently."""
         sums, problem, pencils = np.zeros(2), self._source.problem, self._pencils
-        shape = self.release.shape
-        if not (self.release.is_guessed and isinstance(shape, Function)):
+        shape = self.release.shape.function
+        if not (self.release.is_guessed and shape):
             return sums
         with pencils.team.together():
             for piece in pieces(pencils.decomposition.box(pencils.team.rank, 0), 1 << 17):

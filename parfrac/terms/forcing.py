@@ -53,7 +53,7 @@ def shape_of_release(source: Source, pencils: Pencils, release: FieldRelease, la
             fill(source.problem, pencils, field, release.shape, release.time)
         except InputError:
             # Evaluated whole, the source is either fine or gets a message that names the point.
-            if not (failed := isinstance(release.shape, Function)):
+            if not (failed := not release.shape.is_data):
                 raise
     if pencils.team.settle(failed)[0]:
         raise NotSeparable

@@ -9,8 +9,8 @@ import numpy as np
 from parfrac.arrays import Array
 from parfrac.formulas.landmarks import landmarks, switches
 from parfrac.formulas.tree import Expression
+from parfrac.inputs.quantity import Quantity
 from parfrac.operators import gauss
-from parfrac.problem.releases import RateTable
 from parfrac.problem.user_functions import Function
 from parfrac.terms import timing
 from parfrac.terms.pieces import Pieces
@@ -97,12 +97,12 @@ def formula_rate(formula: Expression, key: str, schedule: Schedule, midpoints: b
     )
 
 
-def table_rate(table: RateTable) -> Rate:
-    def values(times: Array) -> Array:
-        return np.asarray(np.interp(times, table.times, table.rates, left=0.0, right=0.0))
-
-    size = np.diff(table.times) @ (np.abs(table.rates[1:]) + np.abs(table.rates[:-1])) / 2
-    return Rate(values, np.unique(table.times), float(size))
+def table_rate(table: Quantity) -> Rate:
+    """Of data that are linear between their breakpoints, and 0 outside them."""
+    marks = table.breakpoints(-math.inf, math.inf)
+    inside = marks[:-1] + np.outer([0.21, 0.79], np.diff(marks))
+    size = np.diff(marks) @ np.abs(table.at(t=inside)).mean(axis=0)
+    return Rate(lambda times: table.at(t=times), marks, float(size))
 
 
 def callable_rate(function: Function, schedule: Schedule) -> Rate:
@@ -132,10 +132,10 @@ def callable_rate(function: Function, schedule: Schedule) -> Rate:
     return Rate(values, needed_marks(found), float(found.pieces.sizes[0]), False, True, warning)
 
 
-def well_rate(given: Function | RateTable, schedule: Schedule) -> Rate:
+def well_rate(quantity: Quantity, schedule: Schedule) -> Rate:
     """The rate of a well, which always releases its mean over a step."""
-    if isinstance(given, RateTable):
-        return table_rate(given)
+    if (given := quantity.function) is None:
+        return table_rate(quantity)
     if given.formula is not None:
         return formula_rate(given.formula, given.key, schedule, False)
     rate = callable_rate(given, schedule)

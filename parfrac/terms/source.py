@@ -12,15 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfrac.arrays import Array, whole_box
+from parfrac.arrays import Array
 from parfrac.errors import ParfracError
 from parfrac.formulas.tree import MINUS_ONE, ZERO, Expression, product, substitute
-from parfrac.inputs.node_values import NodeValues
+from parfrac.geometry.points import unit_masses
+from parfrac.inputs.quantity import Quantity
 from parfrac.operators.parts import end_column
-from parfrac.parallel.nodes import node_box
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.problem.faces import Face
-from parfrac.problem.points import unit_masses
 from parfrac.problem.user_functions import Function
 from parfrac.terms import rates
 from parfrac.terms.budget import mass_of_product
@@ -45,7 +44,7 @@ class FieldRelease(NamedTuple):
     """A rate times a field: data, or a function's values at one time."""
 
     rate: Rate
-    shape: Function | NodeValues
+    shape: Quantity
     time: float = 0.0
     is_guessed: bool = False  # from samples of a callable, so each step must confirm it
 
@@ -81,10 +80,12 @@ class Source:
         for well in problem.point_sources:
             densities = unit_masses(problem.axes, well.position)
             self.products.append(ProductRelease(rates.well_rate(well.rate, schedule), densities))
-        if isinstance(problem.source, NodeValues):
-            self._add_field(FieldRelease(self.unit_rate, problem.source))
-        elif isinstance(problem.source, Function):
-            self.add(problem.source)
+        if (given := problem.given_source) and given.function:
+            self.add(given.function)
+        elif given and (products := given.products(problem.axes, schedule.start)):
+            self.products += [ProductRelease(self.unit_rate, vectors) for vectors in products]
+        elif given:
+            self.fields.append(FieldRelease(self.unit_rate, given))
         elif problem.source == FROM_EXACT:
             for weight, vectors in derive_source(problem, schedule.start, schedule.end):
                 self.products.append(ProductRelease(self._weight(weight, "exact"), vectors))
@@ -112,8 +113,10 @@ class Source:
         ]
         volume = math.prod(axis.range[1] - axis.range[0] for axis in axes)
         for rate, shape, time, _ in self.fields:
-            if isinstance(shape, Function) and not rate.is_held:
-                values = shape.unchecked(**self.problem.coordinates(lattice(self.problem)), t=time)
+            if (function := shape.function) and not rate.is_held:
+                values = function.unchecked(
+                    **self.problem.coordinates(lattice(self.problem)), t=time
+                )
                 sizes.append(rate.size * volume * float(np.nan_to_num(np.abs(values).mean())))
         return sum(sizes) + sum(remainder.size for remainder in self.remainders)
 
@@ -190,10 +193,10 @@ class Source:
         own = copy(self)
         own.products, own.fields, own.remainders = [], [], []
         own.treatment = self.treatment._replace(midpoints=self.treatment.midpoints and is_held)
-        if isinstance(level, Function) and not face.is_uniform:
-            own.add(level)
+        if level.function and not face.is_uniform:
+            own.add(level.function)
         else:
-            formula = level.formula if isinstance(level, Function) else None
+            formula = level.formula
             rate = (
                 own._weight(formula, face.key) if formula else rates.well_rate(level, self.schedule)
             )
@@ -204,25 +207,15 @@ class Source:
             fed = [v * column if axis == face.axis else v for axis, v in enumerate(vectors)]
             self.products.append(ProductRelease(rate, fed))
         for field in own.fields:
-            assert isinstance(field.shape, Function)
+            assert field.shape.function is not None
             rate, shape = (
                 replace(field.rate, is_held=is_held),
-                times_column(problem, feed, field.shape),
+                times_column(problem, feed, field.shape.function),
             )
             self.fields.append(field._replace(rate=rate, shape=shape))
         self.remainders += [
             FaceRemainder(r.function, problem, self.schedule, feed) for r in own.remainders
         ]
-
-    def _add_field(self, release: FieldRelease) -> None:
-        axes = self.problem.axes
-        if len(axes) > 1 or not isinstance(release.shape, NodeValues):
-            self.fields.append(release)
-            return
-        line = np.empty(self.problem.unknowns)
-        box = node_box(axes, whole_box(line.shape))
-        release.shape.read_into(line, box, [axes[0].nodes], periodic=[axes[0].is_periodic])
-        self.products.append(ProductRelease(release.rate, [line]))
 
     def _weight(self, formula: Expression, key: str) -> Rate:
         return rates.formula_rate(formula, key, self.schedule, self.treatment.midpoints)

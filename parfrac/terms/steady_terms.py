@@ -10,7 +10,6 @@ from parfrac.errors import InputError, ParfracError
 from parfrac.formulas.separation import affine_parts
 from parfrac.formulas.tree import ZERO, Expression, product, variable
 from parfrac.problem.equation import FROM_EXACT, Problem
-from parfrac.problem.releases import RateTable
 from parfrac.problem.user_functions import Function
 
 # A callable that cannot be traced is compared with itself at these times.
@@ -32,13 +31,15 @@ def refuse_unless_steady(problem: Problem) -> None:
             raise cannot_settle("a porosity, or coefficients that vary from line to line")
         if part.source == FROM_EXACT and problem.species and problem.reactions:
             raise cannot_settle(f'"{FROM_EXACT}" for species that react', "write the source out")
-        given: list[object] = [part.exact if part.source == FROM_EXACT else part.source]
-        given += [source.rate for source in part.point_sources]
-        for term in (*given, *(face.level for face in part.faces), *problem.reactions.values()):
-            if isinstance(term, RateTable):
+        given = [part.exact if part.source == FROM_EXACT else part.given_source]
+        given += [*(well.rate for well in part.point_sources), *(face.level for face in part.faces)]
+        for term in filter(None, (*given, *problem.reactions.values())):
+            if term.is_data and "t" in term.depends_on:
                 raise cannot_settle("a table in time", "give a number in its place")
-            if isinstance(term, Function) and _changes(term, problem):
-                raise cannot_settle(f"{term.key}, which changes in time", "take t out of it")
+            if term.function and _changes(term.function, problem):
+                raise cannot_settle(
+                    f"{term.function.key}, which changes in time", "take t out of it"
+                )
     in_order(problem)
 
 

@@ -12,7 +12,6 @@ import xarray
 import parfrac as pf
 from parfrac.inputs.headings import Column
 from parfrac.inputs.tables import read_table
-from parfrac.problem.releases import table_warnings
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -96,6 +95,10 @@ def test_a_stray_word_does_not_swap_the_columns(above):
         text = f"{above}\n0,9\n2,7\n3,5\n".replace(",", delimiter)
         rate = sources(text)[0].rate
         assert (rate.times.tolist(), rate.rates.tolist()) == ([0, 2, 3], [9, 7, 5])
+
+
+def table_warnings(wells, start, end):
+    return list(wells[0].rate.doubts(start, end, is_level=False))
 
 
 def test_unknown_headings_are_taken_in_order_and_doubted_if_either_could_be_the_time():

@@ -14,10 +14,8 @@ from functools import partial
 import numpy as np
 
 from parfrac.arrays import Array, Box, shape_of
-from parfrac.inputs.node_values import NodeValues
 from parfrac.operators.generator import mean_decay
 from parfrac.parallel.distributed import Addend, Field, Scaled, Separable
-from parfrac.parallel.nodes import node_box
 from parfrac.problem.equation import FROM_EXACT
 from parfrac.schemes.mirrored.stage import Stage, operator
 from parfrac.terms.budget import Budget, mass_of_piece
@@ -121,14 +119,7 @@ class Sources:
         if weighted[wells:]:
             Separable(weighted[wells:]).add_to(rates, piece, scratch)
         for strength, release in zip(strengths[len(weighted) :], source.fields, strict=True):
-            if isinstance(release.shape, NodeValues):
-                nodes = [axis.nodes for axis in problem.axes]
-                periodic = [axis.is_periodic for axis in problem.axes]
-                box = node_box(problem.axes, piece)
-                release.shape.read_into(scratch, box, nodes, periodic=periodic)
-                rates += strength * scratch
-            else:
-                rates += strength * release.shape(**where, t=release.time).T
+            rates += strength * release.shape.sample(problem.axes, piece, release.time)
         for remainder in source.remainders:
             for time, share in remainder.moments(start, self._step, source.treatment.midpoints):
                 rates += share * remainder.function(**where, t=time).T

@@ -7,9 +7,8 @@ import numpy as np
 from parfrac.arrays import Array, Box, overlap, size_of, within
 from parfrac.problem.equation import Problem
 from parfrac.problem.faces import Face
-from parfrac.problem.user_functions import Function
 from parfrac.terms import rates
-from parfrac.terms.medium.lines import load_parts
+from parfrac.terms.medium.lines import load_addends
 from parfrac.terms.rates import Rate
 from parfrac.terms.remainder import Remainder
 from parfrac.terms.timing import Schedule
@@ -17,9 +16,9 @@ from parfrac.terms.timing import Schedule
 
 def _course(face: Face, problem: Problem, schedule: Schedule) -> Rate | Remainder:
     """How a face's level goes in time: a rate if it is the same all over the face."""
-    if isinstance(face.level, Function) and not face.is_uniform:
-        return Remainder(face.level, problem, schedule)
-    if isinstance(face.level, Function) and face.level.formula is not None:
+    if face.level.function and not face.is_uniform:
+        return Remainder(face.level.function, problem, schedule)
+    if face.level.formula is not None:
         return rates.formula_rate(face.level.formula, face.key, schedule, face.end.is_held)
     return rates.well_rate(face.level, schedule)
 
@@ -36,7 +35,7 @@ class Levels:
         }
         self._loads = [
             rates.constant_rate(1.0, schedule) if rate is None else rates.well_rate(rate, schedule)
-            for _, rate in load_parts(problem.load)
+            for _, rate in load_addends(problem)
         ]
 
     @property

@@ -4,7 +4,7 @@ Arrays here are in *line order*: indexed by the place along the line, and then b
 axes, the slower in memory first. Any size may be 1.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -12,9 +12,11 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.inputs.gridded import Gridded
+from parfrac.inputs.quantity import Gridded, Quantity
 from parfrac.operators.varying.stencil import Sides
 from parfrac.problem.axis import NO_FLUX_TO_STOP, Axis
+from parfrac.problem.coefficients import as_quantity
+from parfrac.problem.equation import Problem
 from parfrac.terms.medium.sampling import Sample, compact, slope
 
 _LINE_ORDER = ((0, 2, 1), (1, 2, 0), (2, 1, 0))
@@ -114,8 +116,8 @@ def lines_of(sample: Sample, index: int) -> Lines:
     if problem.withdrawal is not None or problem.load is not None:
         share = shares[index] * is_free * is_active
         rate = rate - share * sample.at_nodes(problem.withdrawal or 0.0, "withdrawal")
-        loads = [share * sample.at_nodes(shape, "load") for shape, _ in load_parts(problem.load)]
-    has_walls = isinstance(problem.porosity, Gridded) and axis.order < 2 and bool(dispersion)
+        loads = [share * sample.at_nodes(shape, "load") for shape, _ in load_addends(problem)]
+    has_walls = "porosity" in problem.gridded and axis.order < 2 and bool(dispersion)
     drain = drains[index] * is_free
     lines = Lines(
         axis,
@@ -137,9 +139,9 @@ def lines_of(sample: Sample, index: int) -> Lines:
     return lines.mapped(lambda values: in_line_order(compact(values), index).copy())
 
 
-def load_parts(load: Gridded | float | None) -> list[tuple[Gridded | float, Any]]:
+def load_addends(problem: Problem) -> Sequence[tuple[Gridded, Quantity | None]]:
     """Shapes, each with its rate in time or None."""
-    return [*load.parts] if isinstance(load, Gridded) else [(load, None)] if load else []
+    return as_quantity(problem.load).addends if problem.load else ()
 
 
 def _shared_out(parts: list[Array], forms: list[str]) -> tuple[list[Array], list[Array]]:

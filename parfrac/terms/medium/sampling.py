@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import Array, Box
 from parfrac.errors import InputError
-from parfrac.inputs.gridded import Gridded
+from parfrac.geometry.grid import node_box, places
+from parfrac.inputs.quantity import Gridded
 from parfrac.operators.varying.stencil import Sides
-from parfrac.parallel.nodes import node_box
 from parfrac.problem.axis import Axis, Coefficient
+from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
-from parfrac.problem.user_functions import Function
-from parfrac.problem.varying import places
 
 Indices = NDArray[np.intp]
 
@@ -88,7 +87,7 @@ class Sample:
             given, axis = self.problem.porosity or 1.0, self.problem.axes[index]
             faces = self._faces(index)
             opening = self._values(given, "porosity", index, faces, True)
-            for beside in (faces - 1, faces) if isinstance(given, Gridded) else ():
+            for beside in (faces - 1, faces) if "porosity" in self.problem.gridded else ():
                 nodes = beside % axis.cells if axis.is_periodic else beside.clip(0, axis.cells)
                 opening = opening * (self._values(given, "porosity", index, nodes, False) > 0)
             self._openings[index] = compact(opening)
@@ -153,20 +152,13 @@ class Sample:
         self, given: Coefficient, key: str, index: int, at: Indices, are_faces: bool
     ) -> Array:
         """At some nodes or faces of one axis, and at the box's nodes on the others."""
-        nodes = self._nodes[index]
-        where = places(nodes, are_faces)[at]
-        if isinstance(given, Gridded):
-            span = slice(int(at.min()), int(at.max()) + 1)
-            box = (*self._node_box[:index], span, *self._node_box[index + 1 :])
-            values = compact(given.on(self._nodes, box, index if are_faces else None, self._time))
-            if values.shape[index] > 1 and not np.array_equal(at, np.arange(span.start, span.stop)):
-                values = values.take(at - span.start, index)
-        elif isinstance(given, Function):
-            values = along(index, given(**dict.fromkeys(given.variables, where)), self.ndim)
-        elif isinstance(given, tuple):
-            values = along(index, np.interp(where, nodes, given), self.ndim)
-        else:
-            values = np.full((1,) * self.ndim, given)
+        span = slice(int(at.min()), int(at.max()) + 1)
+        box = (*self._node_box[:index], span, *self._node_box[index + 1 :])
+        across = index if are_faces else None
+        values = compact(as_quantity(given, index).on(self._nodes, box, across, self._time))
+        if values.shape[index] > 1 and not np.array_equal(at, np.arange(span.start, span.stop)):
+            values = values.take(at - span.start, index)
+        where = places(self._nodes[index], are_faces)[at]
         if not key.endswith(("velocity", "withdrawal", "load")) and values.min() < 0:
             self._refuse_if_negative(values, key, index, where)
             values = np.maximum(values, 0)

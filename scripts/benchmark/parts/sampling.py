@@ -11,9 +11,9 @@ from benchmark import problems
 from benchmark.harness import Bench
 from benchmark.workers import checked_solver, in_turns, stepping
 from parfrac.arrays import Array
+from parfrac.geometry.points import interpolation_weights
 from parfrac.operators.line import line_matrix
 from parfrac.parallel.machine import peak_memory
-from parfrac.problem.points import interpolation_weights
 
 TIMES = problems.STEP * np.arange(1, 1001)
 POINTS = np.random.default_rng(0).uniform(8, 13, (10, 3))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError
-from parfrac.problem.axis import Axis
+from parfrac.geometry.grid import Grid
 
 # In cells: a position this close to a node is on it.
 _ON_NODE = 1e-9
@@ -23,7 +23,7 @@ class Stencils(NamedTuple):
     weights: Array
 
 
-def check_inside(axes: Sequence[Axis], position: Sequence[float]) -> None:
+def check_inside(axes: Sequence[Grid], position: Sequence[float]) -> None:
     """Refuse a position outside the box."""
     for name, axis, value in zip(AXIS_NAMES, axes, position, strict=False):
         low, high = axis.range
@@ -31,17 +31,12 @@ def check_inside(axes: Sequence[Axis], position: Sequence[float]) -> None:
             raise InputError(f"{name} = {value:g} is outside [{low:g}, {high:g}]; move it inside")
 
 
-def interpolation_weights(axis: Axis, position: float) -> Array:
+def interpolation_weights(axis: Grid, position: float) -> Array:
     """Weights on the unknowns that give the value at `position`, to the stencil's order."""
-    return _lagrange(axis, position, probe_width(axis))
+    return _lagrange(axis, position, axis.probe_width)
 
 
-def probe_width(axis: Axis) -> int:
-    """How many nodes a probe reads along an axis."""
-    return 4 if axis.stencil == "fourth-order" else 2
-
-
-def unit_masses(axes: Sequence[Axis], position: Sequence[float]) -> list[Array]:
+def unit_masses(axes: Sequence[Grid], position: Sequence[float]) -> list[Array]:
     """For each axis, a density with mass 1 and its centre at the position."""
     check_inside(axes, position)
     densities = []
@@ -60,7 +55,7 @@ def unit_masses(axes: Sequence[Axis], position: Sequence[float]) -> list[Array]:
     return densities
 
 
-def lagrange_stencils(axis: Axis, positions: Array, count: int) -> Stencils:
+def lagrange_stencils(axis: Grid, positions: Array, count: int) -> Stencils:
     """Interpolation through the `count` nearest nodes, of which an absorbing end holds 0."""
     count = min(count, axis.cells + 1)
     at = (positions - axis.range[0]) / axis.spacing
@@ -79,6 +74,6 @@ def lagrange_stencils(axis: Axis, positions: Array, count: int) -> Stencils:
     return Stencils(held, weights * (held == indices))
 
 
-def _lagrange(axis: Axis, position: float, count: int) -> Array:
+def _lagrange(axis: Grid, position: float, count: int) -> Array:
     indices, weights = lagrange_stencils(axis, np.array([position], dtype=float), count)
     return np.asarray(np.bincount(indices[0], weights[0], len(axis.points)), dtype=float)

@@ -7,12 +7,13 @@ from typing import Any, TypeAlias
 
 from parfrac.arrays import AXIS_NAMES
 from parfrac.errors import InputError, Mistakes
+from parfrac.geometry.ends import ENDS, End
 from parfrac.inputs import tables, values
 from parfrac.inputs.headings import Column
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.callables import pickled
-from parfrac.problem.end_kinds import ENDS, End
-from parfrac.problem.releases import RateTable, read_time_table
-from parfrac.problem.user_functions import Function, read_function
+from parfrac.problem.releases import read_time_table
+from parfrac.problem.user_functions import read_function
 
 FROM_EXACT = "from-exact"
 
@@ -29,7 +30,7 @@ class Inlet:
 
     kind: str
     # A callable stays as it came, since only a problem knows which coordinates there are.
-    level: Function | RateTable | Callable[..., Any] | str
+    level: Quantity | Callable[..., Any] | str
 
     def __repr__(self) -> str:
         return f"{{{self.kind} = {getattr(self.level, '__name__', self.level)}}}"
@@ -81,10 +82,10 @@ def _end(given: Any, parameters: values.Parameters) -> Boundary:
 
 def _level(
     given: Any, key: str, parameters: values.Parameters
-) -> Function | RateTable | Callable[..., Any] | str:
+) -> Quantity | Callable[..., Any] | str:
     if ENDS[key].is_held and isinstance(given, str) and values.spelling(given) == FROM_EXACT:
         return FROM_EXACT
-    if isinstance(given, Function | RateTable):
+    if isinstance(given, Quantity):
         return given
     if tables.is_table(given):
         return read_time_table(given, LEVEL, parameters)

@@ -1,0 +1,1 @@
+"""Where the nodes lie, and how a line is closed at its ends."""

@@ -1,0 +1,115 @@
+"""The geometry of one axis: its nodes, the volumes that they stand for, and its unknowns."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from parfrac.arrays import AXIS_NAMES, Array, Box
+from parfrac.geometry.ends import End
+
+
+class Grid:
+    """An axis without its equation. Nothing else works out a node's place or its volume."""
+
+    range: tuple[float, float]
+    cells: int
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        """The kinds of the two ends, without what is given there."""
+        raise NotImplementedError
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The coordinates of all `cells + 1` nodes."""
+        nodes = np.linspace(*self.range, self.cells + 1)
+        nodes.flags.writeable = False
+        return nodes
+
+    @property
+    def spacing(self) -> float:
+        return (self.range[1] - self.range[0]) / self.cells
+
+    @property
+    def probe_width(self) -> int:
+        """How many nodes a probe reads along it."""
+        return 2
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.ends[0].is_periodic
+
+    @property
+    def has_wall(self) -> bool:
+        return any(end.is_wall for end in self.ends)
+
+    @property
+    def unknowns(self) -> slice:
+        """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
+        low, high = self.ends
+        return slice(
+            int(low.is_absorbing), self.cells + 1 - (high.is_absorbing or high.is_periodic)
+        )
+
+    @property
+    def held(self) -> list[int]:
+        """The unknowns on value ends. They are set and not solved for: L leaves them out."""
+        return [side * (len(self.points) - 1) for side, end in enumerate(self.ends) if end.is_held]
+
+    @property
+    def free(self) -> slice:
+        """The unknowns that are not held."""
+        low, high = (end.is_held for end in self.ends)
+        return slice(int(low), len(self.points) - high)
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of the unknowns."""
+        return self.nodes[self.unknowns]
+
+    @cached_property
+    def widths(self) -> Array:
+        """The length that each unknown stands for: the weights of the trapezoid rule."""
+        widths = np.full(self.cells + 1, self.spacing)
+        if not self.is_periodic:
+            widths[[0, -1]] /= 2
+        return widths[self.unknowns]
+
+    @cached_property
+    def free_widths(self) -> Array:
+        """`widths`, but 0 for a held node."""
+        widths = self.widths.copy()
+        widths[self.held] = 0
+        return widths
+
+
+def places(nodes: Array, are_faces: bool) -> Array:
+    """The coordinates of an axis' nodes, or of the faces of their volumes.
+
+    An axis of n cells has n + 2 faces: face 0 is its low end, face j lies midway between nodes
+    j - 1 and j, and face n + 1 is its high end.
+    """
+    if not are_faces:
+        return nodes
+    return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+
+
+def node_box(grids: Sequence[Grid], box: Box) -> Box:
+    """The nodes of a box of unknowns."""
+    return tuple(
+        slice(span.start + grid.unknowns.start, span.stop + grid.unknowns.start)
+        for grid, span in zip(grids, box, strict=True)
+    )
+
+
+def coordinates(grids: Sequence[Grid], box: Box) -> dict[str, Array]:
+    """Open grids over a box of unknowns, with x last.
+
+    What NumPy computes from them has x fastest in memory: its `.T` lies like a field.
+    """
+    last = len(grids) - 1
+    return {
+        AXIS_NAMES[index]: grid.points[span].reshape([1] * (last - index) + [-1] + [1] * index)
+        for index, (grid, span) in enumerate(zip(grids, box, strict=True))
+    }
