@@ -1,9 +1,11 @@
+import contextlib
 import os
 import sys
 
 import launching
 import pytest
 
+from parfrac.overrides import overriding
 from parfrac.parallel import aborting, runtime
 from parfrac.parallel.launch import NO_LAUNCHER, launch
 
@@ -55,3 +57,10 @@ def command(here, capsys):
         return Done(main(list(map(str, arguments))), *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def override():
+    """Force a path until the test ends; `parfrac.overrides` lists the switches."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **switches: stack.enter_context(overriding(**switches))

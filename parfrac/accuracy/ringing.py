@@ -21,7 +21,7 @@ from parfrac.operators.parts import parts_of
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.stepping.adaptive import copy_state
-from parfrac.stepping.choice import stepper_for
+from parfrac.stepping.stepper import Stepper
 
 # As a share of the field's peak.
 _CLEAR = 0.02
@@ -55,7 +55,7 @@ def find_ringing(
     step = solver.settings.step
     if solver.settings.tolerance:
         step = solver.progress()["controller"]["last_length"]
-    if solver.problem.is_system or final.problem.faces or final.problem.varies:
+    if solver.problem.is_system or final.problem.faces or solver.plan.route.medium:
         sizes = _flips(name, final, picked, step)
     else:
         sizes = _imbalances(final, picked, step, survey.peak)
@@ -85,7 +85,7 @@ def _flips(name: str, final: FinalField, picked: Sequence[Indices], step: float)
     if solver.team.max(sum(f.values.size for f in solver.state.fields.values())) > _MOST_COPIED:
         return np.zeros_like(levels[0])
     try:
-        stepper = stepper_for(solver.plan, solver.pencils)
+        stepper = Stepper(solver.plan, solver.pencils)
         state = stepper.new_state()
         copy_state(solver.pencils, solver.state, state, 1)
         for _ in range(2):
@@ -103,7 +103,7 @@ def _imbalances(final: FinalField, picked: Sequence[Indices], step: float, peak:
 
     A sharp peak that a source holds up is in balance, and so is a singular end.
     """
-    problem = final.solver.plan.terms.problem  # with its retardation divided out
+    problem = next(iter(final.solver.plan.fields.values())).terms.problem
     time = final.solver.time - 1e-6 * step  # before a source that stops at the end has stopped
     u, lines = values_at(final, picked), lines_through(final, picked)
 

@@ -69,12 +69,12 @@ class Check:
         self.refusal, self.warnings = plan.review.refusal, list(plan.review.warnings)
         self.amplification = plan.amplification.radius if plan.amplification else None
         self.process_grid = plan.decomposition.process_grid
-        self.memory, self.disk = plan.memory, plan.footprint.disk()
+        self.memory, self.disk = plan.peak_bytes, plan.footprint.disk()
         self.description = describe(plan)
         if plan.decomposition.share() > MAX_SHARE:
             enough = plan.footprint.ranks_that_fit(math.inf)
             self.warnings.append(f"a rank's share is too large for MPI; use {enough} ranks")
-        if plan.decomposition.ranks == 1 and plan.memory > machine.free_memory():
+        if plan.decomposition.ranks == 1 and plan.peak_bytes > machine.free_memory():
             self.warnings.append(
                 "that is more memory than is free here; plan for more nodes with --ranks"
             )

@@ -16,7 +16,7 @@ from parfrac.planning.ringing import ringing_warnings
 from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.planning.stability import TOLERANCE, Spectra, excited_growth
 from parfrac.planning.steady_advice import refuse_if_never_steady
-from parfrac.planning.varying import MediumSurvey, argument_warnings, mass_warnings, needs_flux
+from parfrac.planning.varying import MediumSurvey, mass_warnings, needs_flux
 from parfrac.planning.walls import wall_warnings
 from parfrac.problem.axis import MAX_CELLS, Axis
 from parfrac.problem.equation import Problem
@@ -56,7 +56,6 @@ def foreseen_warnings(
         named = zip(problem.names, problem.axes, strict=True)
         uneven = [n for n, a in named if a.form == "pointwise" and np.ptp(a.coefficients.velocity)]
         in_space += mass_warnings(problem, uneven)
-    in_space += argument_warnings(problem)
     in_space += exact_warnings(problem, settings.end)
     in_space += end_warnings(problem, settings.start, settings.end)
     if settings.scheme is Steady:

@@ -9,9 +9,9 @@ from parfrac.schemes.steady import Steady
 def describe(plan: Plan) -> str:
     """All of it: the problem, the steps, their stability, the ranks, the memory and the disk."""
     settings, footprint, grid = plan.settings, plan.footprint, plan.decomposition.process_grid
-    snapshots, memory = settings.count(settings.snapshot_stride), in_units(plan.memory)
-    others = footprint.memory(plan.decomposition, builds=False)
-    if plan.decomposition.ranks > 1 and others < plan.memory:
+    snapshots, memory = settings.count(settings.snapshot_stride), in_units(plan.peak_bytes)
+    others = footprint.peak_bytes(plan.decomposition, builds=False)
+    if plan.decomposition.ranks > 1 and others < plan.peak_bytes:
         memory += (
             " on the first rank of each node, which holds the shared matrices, "
             f"and {in_units(others)} on the others"
@@ -60,7 +60,7 @@ def _stability(plan: Plan) -> str:
         return "there are no steps to be unstable"
     if plan.settings.tolerance:
         return "steps that would blow up are never kept"
-    for part in plan.parts.values():
+    for part in plan.fields.values():
         if part.route.medium:
             return part.route.medium.stability
     if plan.amplification is None:
@@ -69,8 +69,8 @@ def _stability(plan: Plan) -> str:
     radius, is_exact, is_unstable = plan.amplification
     verdict = "unstable" if is_unstable else "growing" if radius > 1 + TOLERANCE else "stable"
     told = f"{verdict}, amplification {'' if is_exact else 'about '}{radius:.4f} a step"
-    if plan.coupled or any(
-        part.terms.reaction or part.terms.axis_rates for part in plan.parts.values()
+    if plan.coupling.coupled or any(
+        part.terms.reaction or part.terms.axis_rates for part in plan.fields.values()
     ):
         told += "; the reaction is not covered, and is watched during the run"
     return told

@@ -49,7 +49,7 @@ class Footprint:
     def problem(self) -> Problem:
         return self.terms.problem
 
-    def memory(
+    def peak_bytes(
         self, shares: Decomposition, exchange: type[Exchange] | None = None, builds: bool = True
     ) -> float:
         """Bytes at the peak, on the rank that `builds` its node's shared matrices or on another."""
@@ -134,7 +134,7 @@ class Footprint:
 
         def fits(ranks: int) -> bool:
             shares = decompose(self.problem.unknowns, ranks)
-            return shares.share() <= MAX_SHARE and self.memory(shares) <= bytes_a_rank
+            return shares.share() <= MAX_SHARE and self.peak_bytes(shares) <= bytes_a_rank
 
         high = next((2**k for k in range(MAX_RANKS.bit_length()) if fits(2**k)), None)
         if high is None:
@@ -148,7 +148,7 @@ class Footprint:
         exchange = choice.choose(team, shares)
         # The libraries are loaded already.
         room = LIBRARY_BYTES - float(team.max(-machine.free_memory() / ranks_here))
-        most, others = (self.memory(shares, exchange, builds) for builds in (True, False))
+        most, others = (self.peak_bytes(shares, exchange, builds) for builds in (True, False))
         needed = float(team.max(others + (most - others) / ranks_here))
         if most > (addresses := LIBRARY_BYTES - float(team.max(-machine.free_address_space()))):
             needed, room = most, min(room, addresses)

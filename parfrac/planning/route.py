@@ -8,7 +8,7 @@ from parfrac.operators.products import typical_entries
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Position, Settings
 from parfrac.planning.stability import LONGEST_ESTIMATED, growth_outruns_damping
-from parfrac.planning.varying import MediumSurvey, refuse_what_cannot_vary
+from parfrac.planning.varying import MediumSurvey
 from parfrac.problem.equation import Problem
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.exponential import Exponential
@@ -101,7 +101,6 @@ def choose_terms(
         return Terms(problem, settings.schedule, Treatment(midpoints, exact, plain), others)
 
     if problem.varies:
-        refuse_what_cannot_vary(problem, settings)
         return Mirrored, terms_for(Mirrored)
     terms = terms_for(settings.scheme)
     if (

@@ -233,14 +233,17 @@ def _check_scheme(
             f'"{scheme.name}" exists in {" and ".join(f"{d}D" for d in scheme.dimensions)} only, '
             f"and this problem is {dimension}D; use {names(lambda s: dimension in s.dimensions)}",
         )
-    split_off = [key for key in ("reaction", "species", "memory") if getattr(problem, key)]
+    split_off = ["reaction"] * bool(problem.reactions)
+    # A two-step scheme keeps its earlier level under this name.
+    split_off += ["species"] * (len(problem.parts) > 1 or "previous" in problem.parts)
+    split_off += ["memory" for part in problem.parts.values() if part.memory]
     if split_off and not scheme.takes_reaction:
         others = names(lambda s: s.takes_reaction)
         mistakes.add("scheme", f'"{scheme.name}" takes no {split_off[0]}; use {others}')
     if second_level == "exact" and scheme.time_levels == 1:
         two_step = names(lambda s: s.time_levels > 1)
         mistakes.add("second_level", f'"{scheme.name}" has none; remove it, or use {two_step}')
-    elif second_level == "exact" and not problem.exact:
+    elif second_level == "exact" and not all(part.exact for part in problem.parts.values()):
         mistakes.add("second_level", '"exact" has no exact solution to take it from; give exact')
 
 

@@ -43,7 +43,7 @@ def needs_flux(problem: Problem) -> bool:
     return bool("porosity" in problem.gridded or problem.withdrawal or problem.load)
 
 
-def refuse_what_cannot_vary(problem: Problem, settings: Settings) -> None:
+def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> None:
     """Name each choice that does not go with such coefficients."""
     mistakes, what = Mistakes(), "coefficients that vary from line to line or in time"
     if not any(axis.varies for axis in problem.axes):
@@ -59,7 +59,7 @@ def refuse_what_cannot_vary(problem: Problem, settings: Settings) -> None:
             )
         if axis.order < 2 and axis.cells > longest:
             mistakes.add(f"{name}.cells", f"with {what}, use at most {longest}")
-        if keeps_mass and axis.form != "flux" and any(getattr(axis, k) != 0 for k in COEFFICIENTS):
+        if keeps_mass and axis.form != "flux" and axis.transports:
             mistakes.add(
                 f"{name}.form",
                 'a porosity field, a withdrawal or a load needs mass to be kept; set form = "flux"',

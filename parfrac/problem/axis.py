@@ -143,6 +143,11 @@ class Axis(Grid):
         return 4 if self.stencil == "fourth-order" else 2
 
     @property
+    def transports(self) -> bool:
+        """Whether it has any coefficient."""
+        return any(getattr(self, key) != 0 for key in COEFFICIENTS)
+
+    @property
     def varies(self) -> bool:
         """Whether a coefficient may differ from line to line, or in time."""
         return any(isinstance(getattr(self, key), Gridded) for key in COEFFICIENTS)

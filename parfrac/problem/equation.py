@@ -189,8 +189,8 @@ class Problem:
 
     @property
     def is_system(self) -> bool:
-        """Whether a run carries other fields than u: species, or immobile zones."""
-        return bool(self.species or self.memory)
+        """Whether a run carries several fields: species, or immobile zones."""
+        return len(self.parts) > 1 or any(part.memory for part in self.parts.values())
 
     @cached_property
     def gridded(self) -> Mapping[str, Gridded]:

@@ -66,11 +66,12 @@ class Function(Quantity):
     def scaled(self, factor: float) -> "Function":
         if self.formula is not None:
             return replace(self, formula=tree.product([tree.number(factor), self.formula]))
-        if not isinstance(self.call, UserCallable):
-            return replace(self, call=_Scaled(self.call, factor))
-        call = UserCallable(_Scaled(self.call, factor), self.key, self.variables)
-        call.text = self.call.text
-        return replace(self, call=call)
+        return self._wrapped(_Scaled(self.call, factor), self.variables)
+
+    def renamed(self, old: str, new: str) -> "Function":
+        """A callable with another name for one of its variables."""
+        variables = tuple(new if name == old else name for name in self.variables)
+        return self._wrapped(_Renamed(self.call, old, new), variables)
 
     def breakpoints(self, start: float, end: float) -> Array:
         return np.empty(0) if self.formula is None else landmarks(self.formula, start, end)
@@ -107,6 +108,27 @@ class Function(Quantity):
         if self.call is None:
             return self.formula
         return trace(self.call, {name: numbers.get(name) for name in self.variables})
+
+    def of_all(self, variables: tuple[str, ...]) -> "Function":
+        """The same, taking more variables than it needs."""
+        if self.call is None:
+            return replace(self, variables=variables)
+        return self._wrapped(_Scaled(self.call, 1.0), variables)
+
+    def _wrapped(self, call: Callable[..., Any], variables: tuple[str, ...]) -> "Function":
+        """With another `call`, which gets the same care as the user's own."""
+        if isinstance(self.call, UserCallable):
+            call = UserCallable(call, self.key, variables)
+            call.text = self.call.text
+        return replace(self, call=call, variables=variables)
+
+
+class _Renamed:
+    def __init__(self, call: Any, old: str, new: str) -> None:
+        self._call, self._old, self._new = call, old, new
+
+    def __call__(self, **arguments: Any) -> Any:
+        return self._call(**{self._old if k == self._new else k: v for k, v in arguments.items()})
 
 
 class _Scaled:

@@ -8,9 +8,10 @@ from parfrac.formulas.tree import ZERO, number, substitute
 from parfrac.planning.settings import Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.retardation import lowered
+from parfrac.problem.lowering import lower
 from parfrac.problem.user_functions import Function
 from parfrac.schemes.steady import Steady
+from parfrac.terms.coupling import Coupling
 from parfrac.terms.equation_terms import Terms
 from parfrac.terms.separated import matches, take_apart
 from parfrac.terms.source import ProductRelease, Treatment
@@ -41,11 +42,14 @@ class Products:
 
 def products_of(problem: Problem, settings: Settings) -> Products | None:
     """None if the problem needs the solver."""
-    if not _has_only(problem, _PROBLEM_KEYS) or not problem.is_repeatable:
+    if problem.is_system or not problem.is_repeatable or settings.scheme is Steady:
         return None
-    if settings.scheme is Steady or problem.varies:
+    ((name, part),) = problem.parts.items()
+    alone = Coupling(problem).alone(name, part.retardation)
+    problem = lower(alone, settings.start, settings.end).problem
+    if problem.varies or not _has_only(problem, _PROBLEM_KEYS):
         return None
-    terms = Terms(lowered(problem), settings.schedule, Treatment(midpoints=False, exact=True))
+    terms = Terms(problem, settings.schedule, Treatment(midpoints=False, exact=True))
     if terms.reaction or not terms.source.is_separable:
         return None
     initial = _initial(problem, settings.start)

@@ -69,7 +69,7 @@ def values_at(
             return separable_values(products, times, places, settings.compress)
 
     if (values := team.on_root(without_a_field)) is not None:
-        return {"u": values}
+        return dict.fromkeys(problem.parts, values)
     return _solved(problem, settings, team, times, places)
 
 
@@ -106,7 +106,7 @@ def _without_rehearsal(plan: Plan) -> Plan:
     Where errors do not grow, those of the steps at most add up, so none is needed.
     """
     settings = plan.settings
-    may_grow = any(part.terms.amplifies_noise for part in plan.parts.values())
+    may_grow = any(part.terms.amplifies_noise for part in plan.fields.values())
     if not settings.tolerance or settings.step_tolerance or may_grow:
         return plan
     each = settings.tolerance * min(1, 10 * settings.tolerance ** (1 / settings.scheme.order))

@@ -9,7 +9,6 @@ from typing import ClassVar
 
 from parfrac.arrays import Array
 from parfrac.operators.weights import Complex
-from parfrac.parallel.pencils import Pencils
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
@@ -37,15 +36,6 @@ class Scheme(ABC):
 
     def __init__(self, context: StepContext) -> None:
         self.context, self.pencils = context, context.pencils
-
-    @classmethod
-    def new_state(cls, pencils: Pencils, with_work: bool = True) -> RunState:
-        """The fields that this scheme needs, all zero."""
-        spare = cls.work_fields(len(pencils.decomposition.shape)) if with_work else 0
-        return RunState(
-            {name: pencils.zeros() for name in ("u", "previous")[: cls.time_levels]},
-            [pencils.zeros() for _ in range(spare)],
-        )
 
     @classmethod
     def may_compress(cls, axis: Axis) -> bool:

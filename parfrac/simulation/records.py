@@ -13,6 +13,7 @@ from parfrac.output.directory import RunDirectory
 from parfrac.output.measures import ERRORS, Measures, column_of
 from parfrac.stepping.curves import Curves
 from parfrac.stepping.solver import Solver
+from parfrac.terms.held import HeldNodes
 
 Columns = Callable[[], dict[str, Array]]
 
@@ -43,7 +44,9 @@ class Records:
             self._probe_columns += [column_of(problem, name, probe) for probe in settings.probes]
         if settings.probes_every:
             probes = next(iter(self._measures.values())).probes
-            solver.curves = Curves(probes, list(solver.held.values()), settings)
+            solver.curves = Curves(
+                probes, list(map(HeldNodes, solver.problem.parts.values())), settings
+            )
         self._directory: RunDirectory | None = None
         self._probe_log: diagnostics.Log | None = None
         self._rows: list[Array] = []
@@ -104,7 +107,9 @@ class Records:
         steps = positions + (self._solver.index - now)
         times = np.array([settings.time_at(at) for at in positions[due].tolist()])
         with self._solver.naming_the_step(taken=True):
-            self._add(self._measures["u"].rows_of_lines(lines[due], steps[due], times))
+            self._add(
+                next(iter(self._measures.values())).rows_of_lines(lines[due], steps[due], times)
+            )
 
     def add_curves(self, all_of_them: bool) -> None:
         curves = self._solver.curves

@@ -25,14 +25,16 @@ class Accounts:
         self, stepper: Stepper, state: RunState, name: str, mass: float, time: float
     ) -> dict[str, float]:
         """One field's budget, given its integral at this time. What has left is the remainder."""
-        part = stepper.plan.parts[name]
-        mine = [*state.budgets[name].sums, stepper.immobile_mass(state, name)]
+        part, storage = stepper.plan.fields[name], stepper.plan.storage[name]
+        in_zones = storage.immobile_mass(self._pencils, stepper.zones(state, name))
+        mine = [*state.budgets[name].sums, in_zones]
         *sums, immobile = self._team.sum(mine).tolist()
         # The steps leave the held nodes out.
         if part.terms.decays_and_leaks and (held := HeldNodes(part.problem)):
             reacting = part.terms.reacting([axis.widths for axis in self._problem.axes])
-            sums[2] += held.integral(reacting, self._since or part.settings.start, time)
-        initial, released, reacted, mobile = (part.problem.retardation * m for m in (*sums, mass))
+            since = self._since or part.settings.start
+            sums[2] += part.porosity * held.integral(reacting, since, time)
+        initial, released, reacted, mobile = (storage.retardation * m for m in (*sums, mass))
         remaining = mobile + immobile
         if part.terms.decay and not part.terms.decays_and_leaks:  # nothing can leave
             reacted = remaining - initial - released

@@ -44,11 +44,11 @@ class Controller:
         self.last_length = 0.0  # between the two levels of a two-step scheme
         self._pair, self._single = (stepper.new_state(with_work=False) for _ in range(2))
         self._sizes: Distances = {}
-        self.past_sizes = dict.fromkeys(stepper.plan.parts, 0.0)
+        self.past_sizes = dict.fromkeys(stepper.plan.fields, 0.0)
         cell = math.prod(axis.spacing for axis in stepper.plan.problem.axes)
         self._least_sizes = {
             name: _LEAST_SHARE_OF_SOURCES * part.terms.source.size / cell
-            for name, part in stepper.plan.parts.items()
+            for name, part in stepper.plan.fields.items()
         }
 
     def advance(self, state: RunState, position: Fraction) -> Fraction:
@@ -80,7 +80,7 @@ class Controller:
         state.budgets, self.last_length = self._pair.budgets, float(share) * duration / 2
         return position + share
 
-    def memory(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, Any]:
         """What a checkpoint must hold for the same steps to follow it."""
         return {
             "step_tolerance": self.step_tolerance,
@@ -90,12 +90,12 @@ class Controller:
             "least_sizes": self._least_sizes,
         }
 
-    def recall(self, memory: dict[str, Any], rescale: Fraction) -> None:
+    def restore(self, saved: dict[str, Any], rescale: Fraction) -> None:
         """`rescale` turns a share of the earlier job's run into one of this run."""
-        self._wanted, self.last_length = memory["wanted"] * float(rescale), memory["last_length"]
+        self._wanted, self.last_length = saved["wanted"] * float(rescale), saved["last_length"]
         self._origin, self._least_sizes = (
-            Fraction(memory["origin"]) * rescale,
-            memory["least_sizes"],
+            Fraction(saved["origin"]) * rescale,
+            saved["least_sizes"],
         )
 
     def _next_share(self, position: Fraction) -> Fraction:

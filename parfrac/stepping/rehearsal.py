@@ -14,7 +14,6 @@ from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import make_plan
 from parfrac.problem.regridding import regridded
 from parfrac.stepping.adaptive import Controller, copy_state, distances, relative
-from parfrac.stepping.choice import stepper_for
 from parfrac.stepping.stepper import Stepper
 from parfrac.terms.reaction import TooStiff
 
@@ -42,7 +41,7 @@ def calibrate(stepper: Stepper) -> Calibration:
         coarse = make_plan(problem, replace(plan.settings, output=None), team.size)
     threads, precision = stepper.pencils.threads, plan.settings.precision
     with Pencils(team, coarse.decomposition, threads, precision).connected() as pencils:
-        return _search(stepper_for(coarse, pencils))
+        return _search(Stepper(coarse, pencils))
 
 
 def _search(stepper: Stepper) -> Calibration:

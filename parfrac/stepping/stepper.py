@@ -1,159 +1,163 @@
-"""Single steps of any length, for a plan on its pencils."""
+"""The one step, for any number of fields.
 
-import math
-from collections.abc import Callable
-from copy import copy
-from typing import TypeVar
+Each field moves by its own transport. Around that come the reactions among the species, and around
+those the exchange with immobile zones. A single field with no memory has only the first.
+"""
 
-from parfrac.operators.trajectory import StepTooLong
-from parfrac.parallel.distributed import Scaled
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+
+from parfrac.arrays import Array
+from parfrac.caching import Recent
+from parfrac.parallel.distributed import Field, Scaled
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import Plan
-from parfrac.schemes.base import Scheme
-from parfrac.schemes.context import StepContext
+from parfrac.problem.species import under_name
 from parfrac.schemes.state import RunState
+from parfrac.stepping.splitting import Splitting
+from parfrac.stepping.transport import Before, Transport, length_key
 from parfrac.terms.budget import Budget
 from parfrac.terms.filling import fill
-from parfrac.terms.forcing import NotSeparable
-from parfrac.terms.held import HeldNodes
-from parfrac.terms.medium.pores import pore_mass_here
-
-_MOST_PARTS = 10_000
-
-Built = TypeVar("Built")
-
-
-def recent(
-    kept: dict[float, Built], length: float, most: int, build: Callable[[float], Built]
-) -> Built:
-    """What is kept for a step's length, or else is built once the least recent have made room."""
-    key = float(f"{length:.14g}")
-    found = kept.pop(key, None)
-    if found is None:
-        while len(kept) >= most:
-            del kept[next(iter(kept))]
-        found = build(length)
-    kept[key] = found
-    return found
 
 
 class Stepper:
-    """It keeps a scheme for each recent length. All ranks must call its methods together.
-
-    If a source or a reaction turns out not to be what the plan took it for, the stepper goes over
-    to the plain plan, in which everything is evaluated as it was given.
-    """
+    """Steps of any length. All ranks must call its methods together."""
 
     def __init__(self, plan: Plan, pencils: Pencils) -> None:
-        self.plan, self.pencils, self.team = plan, pencils, pencils.team
-        self._held = HeldNodes(plan.problem)
-        self._schemes: dict[float, Scheme] = {}
-        self.longest = math.inf  # over which the sources can be followed exactly
-        # A callable may come apart on one rank and not on another; then none takes it apart.
-        if self.team.size > 1 and len(set(self.team.everyones(plan.terms.outline))) > 1:
-            self._stand_aside()
+        self._plan, self.pencils, self.team = plan, pencils, pencils.team
+        self.transports = {
+            name: Transport(name, field, pencils, is_alone=not plan.problem.is_system)
+            for name, field in plan.fields.items()
+        }
+        self._splittings: Recent[Splitting] = Recent(plan.route.schemes_kept)
+        self._spares: dict[tuple[str, str], Field] = {}
 
-    def scheme(self, length: float) -> Scheme:
-        """The scheme for steps of this length."""
-        return recent(self._schemes, length, self.plan.route.schemes_kept, self._new_scheme)
+    @property
+    def plan(self) -> Plan:
+        """As it stands now, since a transport may have gone over to a plainer one."""
+        if any(each.plan is not self._plan.fields[n] for n, each in self.transports.items()):
+            fields = {name: each.plan for name, each in self.transports.items()}
+            self._plan = replace(self._plan, fields=fields)
+        return self._plan
 
     def new_state(self, with_work: bool = True) -> RunState:
+        """All zero."""
+        plan, names = self.plan, list(self.transports)
+        names += ["previous"] * (plan.route.scheme.time_levels - 1)
+        names += [zone for storage in plan.storage.values() for zone in storage.zone_names]
+        dimension = len(plan.problem.axes)
+        spare = max(field.route.scheme.work_fields(dimension) for field in plan.fields.values())
         with self.team.together():
-            state = self.plan.route.scheme.new_state(self.pencils, with_work)
+            state = RunState(
+                {name: self.pencils.zeros() for name in names},
+                [self.pencils.zeros() for _ in range(spare if with_work else 0)],
+                {name: Budget() for name in self.transports},
+            )
         return state
 
     def restart(self, state: RunState) -> None:
-        """Put the initial field into the state."""
-        problem, pencils = self.plan.problem, self.pencils
-        pencils.relabel(state.u, 0)
-        with self.team.together():
-            fill(
-                problem,
-                pencils,
-                state.u,
-                problem.first_field,
-                self.plan.settings.start,
-            )
-            self.hold(state, self.plan.settings.start)
-        if "previous" in state.fields:
+        """Put the initial fields into the state."""
+        plan, pencils, start = self.plan, self.pencils, self.plan.settings.start
+        for field in state.fields.values():
+            pencils.relabel(field, 0)
+        for name, part in plan.problem.parts.items():
+            field = state.fields[name]
+            with self._naming(name), self.team.together():
+                fill(part, pencils, field, part.first_field, start)
+                self.transports[name].hold(field, start)
+            state.budgets[name] = Budget(plan.storage[name].dissolved_mass(pencils, field))
+            for zone in self.zones(state, name):
+                zone.values[...] = 0
+        if plan.route.scheme.time_levels > 1:
             pencils.combine(state.fields["previous"], Scaled(state.u))
-        state.budget = Budget(pore_mass_here(problem, pencils, state.u))
 
-    def hold(self, state: RunState, time: float) -> None:
-        """Set the nodes on value ends, which a scheme leaves meaningless."""
-        self._held.write(self.team, state.u, time)
-
-    def immobile_mass(self, state: RunState, name: str) -> float:
-        """This rank's part of what a field's immobile zones hold."""
-        return 0.0
+    def zones(self, state: RunState, name: str) -> list[Field]:
+        """A field's immobile zones."""
+        return [state.fields[zone] for zone in self._plan.storage[name].zone_names]
 
     def try_out(self, state: RunState, start: float, length: float) -> None:
         """Set up for a step, and evaluate what it will, so that bad values are refused early."""
-        self._retrying(length, lambda: self.scheme(self._parts_of(length)[0]).try_out(state, start))
+        for name, transport in self._splitting(length).transports.items():
+            with self._naming(name):
+                transport.try_out(state, start, length)
+        problem = self.plan.problem
+        for name in filter(problem.reactions.__contains__, self.plan.coupling.coupled):
+            with self._naming(name), self.team.together():
+                for piece in self.pencils.pieces(state.u):
+                    levels = {each: state.fields[each].part(piece).T for each in problem.parts}
+                    where = problem.coordinates(piece)
+                    problem.reactions[name](**levels, **where, t=start + length / 4)
 
     def check_terms(self, time: float) -> None:
-        """Before any step: make sure that the callables still are what they were traced to be."""
-        if self.plan.terms.needs_checking:
-            holds = False
-            with self.team.deferring():
-                holds = self.plan.terms.still_holds(time)
-            if self.team.settle(not holds)[0]:
-                self._stand_aside()
+        """Before a single field moves; the fields of a system are checked in each step."""
+        for name, transport in () if self._plan.problem.is_system else self.transports.items():
+            with self._naming(name):
+                transport.check_terms(time)
 
     def step(
-        self,
-        state: RunState,
-        start: float,
-        length: float,
-        before: Callable[[Scheme, float], None] = lambda *_: None,
+        self, state: RunState, start: float, length: float, before: Before | None = None
     ) -> None:
-        """Take one step. `before(scheme, start)` is called just ahead of it."""
+        """Take one step. `before(scheme, start)` is called just ahead of each transport."""
+        step, fields, problem = self._splitting(length), state.fields, self._plan.problem
+        mobile = {name: fields[name] for name in self.transports}
+        self._align(mobile, step)
+        for name, exchange in step.exchanges.items():
+            mobile[name] = self._spare(name, "memory")
+            exchange.start([fields[name], *self.zones(state, name)], [], mobile[name])
+        coupled = [mobile[name] for name in self._plan.coupling.coupled]
+        if step.reactions:
+            self._count(state, step, step.reactions.half_step(coupled, start, is_first=True))
+        if step.relaxation:
+            reached: list[Field] = []
+            for name in step.in_turn:
+                step.relaxation.start(coupled, reached, field := self._spare(name, "turn"))
+                with self._naming(name):
+                    step.transports[name].step(state, start, length, field)
+                self.pencils.move(field, 0)
+                reached.append(field)
+            self._count(state, step, step.relaxation.finish(coupled, reached, problem))
+        for name, transport in step.transports.items():
+            if name not in step.in_turn:
+                with self._naming(name):
+                    transport.step(state, start, length, mobile[name], before)
+        self._align(mobile, step)
+        if step.reactions:
+            self._count(state, step, step.reactions.half_step(coupled, start, is_first=False))
+            step.reactions.check()
+        for name, exchange in step.exchanges.items():
+            exchange.finish([fields[name], *self.zones(state, name)], [mobile[name]])
+        if coupled or step.exchanges:
+            self.hold(state, start + length)
 
-        done = 0.0  # parts that were taken before a failure stay taken
+    def hold(self, state: RunState, time: float) -> None:
+        """Set the nodes on value ends, which a scheme leaves meaningless."""
+        for name, transport in self.transports.items():
+            transport.hold(state.fields[name], time)
 
-        def take() -> None:
-            nonlocal done
-            part, parts = self._parts_of(length - done)
-            for _ in range(parts):
-                budget = copy(state.budget)
-                try:
-                    before(self.scheme(part), start + done)
-                    self.scheme(part).advance(state, start + done)
-                except (NotSeparable, StepTooLong):  # both come before a field is changed
-                    state.budget = budget
-                    raise
-                done += part
-                self.hold(state, start + done)
+    def _splitting(self, length: float) -> Splitting:
+        build = partial(Splitting, self._plan, self.pencils, self.transports, length)
+        return self._splittings.get(length_key(length), build)
 
-        self._retrying(length, take)
+    def _count(self, state: RunState, step: Splitting, gains: Array) -> None:
+        """Put into the budgets what the reactions have added to the coupled species."""
+        for name, gain in zip(self._plan.coupling.coupled, gains.tolist(), strict=True):
+            weight = step.retardations[name] / self._plan.storage[name].retardation
+            state.budgets[name].reacted += weight * gain
 
-    def _new_scheme(self, length: float) -> Scheme:
-        terms, route = self.plan.terms, self.plan.route
-        context = StepContext(
-            terms, self.pencils, route.operators, length, route.compresses, route.shift
-        )
-        with self.team.together():
-            scheme = route.scheme(context)
-        return scheme
+    def _align(self, fields: Mapping[str, Field], step: Splitting) -> None:
+        """A field that no sweep touches stays in the first layout, so the others come back."""
+        all_move = len(step.transports) == len(fields) and not (step.exchanges or step.in_turn)
+        first, *others = fields.values()
+        for field in others if all_move else (first, *others):
+            self.pencils.move(field, first.layout if all_move else 0)
 
-    def _parts_of(self, length: float) -> tuple[float, int]:
-        """The length and the number of the equal parts over which the sources can be followed."""
-        parts = max(1, math.ceil(length / self.longest))
-        return length / parts, parts
+    def _spare(self, name: str, purpose: str) -> Field:
+        if (name, purpose) not in self._spares:
+            with self.team.together():
+                self._spares[name, purpose] = self.pencils.zeros()
+        return self._spares[name, purpose]
 
-    def _retrying(self, length: float, work: Callable[[], None]) -> None:
-        """Do the work, and try again with the plain plan or with shorter parts if it fails."""
-        while True:
-            try:
-                return work()
-            except NotSeparable:
-                self._stand_aside()
-            except StepTooLong as error:
-                self.longest = error.reach / 2
-                if length > _MOST_PARTS * self.longest:
-                    raise
-
-    def _stand_aside(self) -> None:
-        """Go over to the plain plan."""
-        with self.team.together():
-            self.plan, self._schemes = self.plan.plain(), {}
+    def _naming(self, name: str) -> AbstractContextManager[None]:
+        return under_name(name if self._plan.problem.species else "")

@@ -1,6 +1,7 @@
 """The reactions of several species, sorted by how a step can treat them. Nothing is distributed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,9 @@ class Coupling:
         self._space_time = (*problem.names, "t")
         used = {name: self._species_in(reaction) for name, reaction in reactions.items()}
         linked = {each for name, uses in used.items() if uses - {name} for each in (name, *uses)}
-        linked |= {name for name in reactions if problem.species and not reactions[name].formula}
+        linked |= {
+            name for name in reactions if len(problem.parts) > 1 and not reactions[name].formula
+        }
         self.coupled = [name for name in problem.parts if name in linked]
         self.own = {name: self._in_u(name) for name in reactions if name not in linked}
         self.rates: Array | None = None
@@ -51,14 +54,24 @@ class Coupling:
         fastest = float(np.linalg.eigvals(rates).real.max())
         return fastest if fastest > 1e-12 * np.abs(rates).max() else 0.0
 
+    def alone(self, name: str, retardation: float) -> Problem:
+        """One field with its own reaction and this retardation, and without its memory."""
+        part, reaction = self.problem.parts[name], self.own.get(name)
+        if part.memory is None and part.reaction is reaction and part.retardation == retardation:
+            return part
+        own: dict[str, Any] = {"reaction": reaction, "retardation": retardation, "memory": None}
+        return replace(part, **own)
+
     def _species_in(self, reaction: Function) -> set[str]:
         uses = reaction.formula.variables if reaction.formula else reaction.variables
         return set(uses) & set(self.problem.parts)
 
     def _in_u(self, name: str) -> Function:
         given = self.problem.reactions[name]
-        if given.formula is None:
+        if not self.problem.species:
             return given
+        if given.formula is None:
+            return given.renamed(name, "u")
         formula = substitute(given.formula, name, variable("u"))
         return Function(given.key, ("u", *self._space_time), given.text, formula)
 

@@ -10,6 +10,7 @@ from parfrac.errors import InputError, ParfracError
 from parfrac.formulas.separation import affine_parts
 from parfrac.formulas.tree import ZERO, Expression, product, variable
 from parfrac.problem.equation import FROM_EXACT, Problem
+from parfrac.problem.lowering import lower
 from parfrac.problem.user_functions import Function
 
 # A callable that cannot be traced is compared with itself at these times.
@@ -27,7 +28,7 @@ def refuse_unless_steady(problem: Problem) -> None:
     for part in problem.parts.values():
         if part.memory:
             raise cannot_settle("a memory", "an open box settles to the same state without it")
-        if part.varies:
+        if lower(part, 0, 1).problem.varies:
             raise cannot_settle("a porosity, or coefficients that vary from line to line")
         if part.source == FROM_EXACT and problem.species and problem.reactions:
             raise cannot_settle(f'"{FROM_EXACT}" for species that react', "write the source out")

@@ -118,4 +118,4 @@ def test_the_forecast_of_memory_halves():
         make_plan(problem, read_settings({"end": 1, "steps": 1, "precision": p}, problem), 1)
         for p in ("single", "double")
     ]
-    assert 0.5 < plans[0].memory / plans[1].memory < 0.52
+    assert 0.5 < plans[0].peak_bytes / plans[1].peak_bytes < 0.52

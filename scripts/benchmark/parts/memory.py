@@ -20,7 +20,7 @@ def measure(bench: Bench) -> None:
             peak / 1e6,
             most=shares * 4e-6 * (cells - 1) ** 3 + 200,
         )
-        foreseen = make_plan(case.problem, case.settings, 2).memory
+        foreseen = make_plan(case.problem, case.settings, 2).peak_bytes
         bench.record(
             f"{cells}^3: error of parfrac check's memory, per cent",
             100 * abs(foreseen / peak - 1),

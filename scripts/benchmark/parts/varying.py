@@ -74,7 +74,7 @@ def _log_normal(cells: int, directory: str, dispersion: float, rounds: int) -> d
     with _solver(problem) as solver:
         stepping(solver, 1)()
         shares = (peak() - before) / 8 / solver.plan.decomposition.share() - _COEFFICIENTS
-        error = 100 * abs(solver.plan.memory / peak() - 1)
+        error = 100 * abs(solver.plan.peak_bytes / peak() - 1)
         matrix, d, v = media.line_parts(problem, 0)
         d, v = (each.reshape(cells, -1)[:, :_LINES_BY_LU].T.copy() for each in (d, v))
         mean, right = (
