@@ -178,3 +178,7 @@ def explain(error: BaseException) -> ParfracError:
     explained = RunError(text)
     explained.__cause__ = error
     return explained
+
+
+class TooStiff(RunError):
+    """A step is too long for a reaction, or for the iteration on a line, to follow."""

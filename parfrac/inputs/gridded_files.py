@@ -20,6 +20,7 @@ class GriddedData(Gridded):
 
     data: NodeValues
     holds_porosity: bool = False
+    holds_thickness: bool = False
 
     def __str__(self) -> str:
         return str(self.data)

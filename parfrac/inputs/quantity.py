@@ -97,6 +97,8 @@ class Gridded(Quantity):
 
     # Whether a coefficient already holds the porosity as a factor, as a Darcy flux does.
     holds_porosity = False
+    # Whether a porosity holds a layer's thickness as a factor, so that it may exceed 1.
+    holds_thickness = False
 
     @abstractmethod
     def on(self, nodes: Sequence[Array], box: Box, across: int | None, time: float) -> Array:

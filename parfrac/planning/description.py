@@ -36,14 +36,14 @@ def _steps(plan: Plan) -> str:
     if settings.tolerance:
         told = f"{settings.scheme.name} steps that hold a tolerance of {settings.tolerance:g}"
     since = f"from t = {settings.start:g} " if settings.start else ""
-    parts = route.medium.parts if route.medium else 1
+    parts = route.medium.substeps if route.medium else 1
     notes = [
         (
             route.scheme.name != settings.scheme.name,
             f"taken by {route.scheme.name}, because of the growth",
         ),
         (route.medium, "as mirrored half steps, since the medium varies"),
-        (parts > 1, f"each in about {parts} parts, to follow the flow"),
+        (parts > 1, f"each in about {parts} parts, to follow the flow and the reaction"),
         (route.is_exact_in_time, "without time error"),
         (
             route.leaps and route.leaps.length(int(settings.outputs_around(0)[1])) > 1,

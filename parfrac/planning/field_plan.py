@@ -15,7 +15,7 @@ from parfrac.planning.input_advice import input_warnings
 from parfrac.planning.route import Route, choose_route, choose_terms
 from parfrac.planning.settings import Settings
 from parfrac.planning.stability import LONGEST_ESTIMATED, TOLERANCE, Spectra
-from parfrac.planning.varying import argument_warnings, refuse_what_the_medium_rules_out
+from parfrac.planning.varying import refuse_what_the_medium_rules_out
 from parfrac.problem.axis import MAX_DENSE_CELLS
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import lower
@@ -58,7 +58,6 @@ class FieldPlan:
             warnings += self.terms.source.warnings
         except InputError as error:
             return Review([], error)
-        warnings += argument_warnings(self.problem)
         warnings += input_warnings(self.problem, settings.start, settings.end)
         if self.route.scheme is Exponential and self.terms.reaction:
             warnings += splitting_warnings(self.problem)

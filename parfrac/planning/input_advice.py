@@ -1,9 +1,13 @@
 """What is doubtful about a problem's input files, in a run over some span of time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from parfrac.inputs.quantity import Quantity
+from parfrac.problem.axis import COEFFICIENTS
+from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
+from parfrac.problem.varying import lone_argument
 
 
 def input_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
@@ -30,3 +34,26 @@ def memory_warnings(problem: Problem) -> Iterator[str]:
             "initial: a snapshot holds no immobile zones, so they start empty; to keep what was "
             "in them, resume that run with a later end"
         )
+
+
+def argument_warnings(problem: Problem, fields: Iterable[str]) -> Iterator[str]:
+    """For a callable whose one argument is named for something that it is not given."""
+    variables = (*problem.names, "t")
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        given: list[tuple[str, Quantity, str]]
+        given = [(f"{name}.{key}", as_quantity(getattr(axis, key)), name) for key in COEFFICIENTS]
+        faces = (face for face in problem.faces if problem.names[face.axis] == name)
+        given += [(face.key, face.level, "t") for face in faces if face.is_uniform]
+        for key, quantity, own in given:
+            called = None if key in problem.gridded else lone_argument(quantity.function)
+            if called == own or called not in (*variables, "u", *fields):
+                continue
+            both = ", ".join(each for each in variables if each in (own, called))
+            remedy = f"for a function of {called}, write `lambda {both}: ...`, and for"
+            if called not in variables:
+                remedy = f"it cannot depend on {called}, and for"
+            what = "the time" if own == "t" else "the axis' own coordinate"
+            yield (
+                f"{key}: a callable of one argument is given {what}, {own}, though it calls that "
+                f"{called}; {remedy} one of {own}, call the argument {own}"
+            )

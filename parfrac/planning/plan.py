@@ -11,7 +11,7 @@ from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.planning.end_advice import splitting_warnings
 from parfrac.planning.field_plan import Amplification, FieldPlan, Review, plan_field
 from parfrac.planning.footprint import Footprint
-from parfrac.planning.input_advice import memory_warnings
+from parfrac.planning.input_advice import argument_warnings, memory_warnings
 from parfrac.planning.route import Route
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
@@ -109,6 +109,7 @@ class Plan:
             is_split = name in self.coupling.coupled or self.storage[name].zone_names
             if is_split and field.route.scheme is Exponential:
                 own += splitting_warnings(field.problem)
+            own += argument_warnings(self.problem.parts[name], self.fields)
             own += memory_warnings(self.problem.parts[name])
             for warning in () if self.is_still(name) else dict.fromkeys(own):
                 told.setdefault(warning, []).append(name)

@@ -19,17 +19,17 @@ from parfrac.geometry.points import unit_masses
 from parfrac.operators import kinds
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Settings
-from parfrac.problem.axis import COEFFICIENTS, Axis
+from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.problem.varying import lone_argument
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.mirrored.alike import entries_wanted, room_for_matrices
-from parfrac.schemes.mirrored.scheme import parts_needed
+from parfrac.schemes.mirrored.scheme import substeps_needed
 from parfrac.schemes.mirrored.stage import BUNDLE_POINTS
 from parfrac.terms.equation_terms import Terms
+from parfrac.terms.medium.levels import Levels
 from parfrac.terms.medium.lines import Lines, lines_of
 from parfrac.terms.medium.sampling import Sample
-from parfrac.terms.medium.share import longest_step
+from parfrac.terms.medium.share import Limits
 
 _BLOCK_POINTS, _BLOCKS = 1 << 15, 3
 # The doubles that an iteration works with, for each value of its lines.
@@ -90,21 +90,6 @@ def mass_warnings(problem: Problem, names: Collection[str]) -> list[str]:
     ]
 
 
-def argument_warnings(problem: Problem) -> Iterator[str]:
-    """For a callable whose one argument is named for something that it is not given."""
-    for (own, axis), key in itertools.product(
-        zip(problem.names, problem.axes, strict=True), COEFFICIENTS
-    ):
-        name = lone_argument(getattr(axis, key))
-        if name != own and name in (*problem.names, "t"):
-            both = ", ".join(each for each in (*problem.names, "t") if each in (own, name))
-            yield (
-                f"{own}.{key}: a callable of one argument is given the axis' own coordinate, "
-                f"{own}, though it calls that {name}; for a function of {name}, write "
-                f"`lambda {both}: ...`, and for one of {own}, call the argument {own}"
-            )
-
-
 class MediumSurvey:
     """The steps, the stability, the warnings and the memory that the sampled blocks imply."""
 
@@ -112,7 +97,7 @@ class MediumSurvey:
         problem, self._settings = terms.problem, settings
         self._problem, count = problem, len(problem.axes)
         self._time = settings.start + (0 if settings.tolerance else settings.step / 2)
-        self._longest, self._converging, self._crossing = math.inf, 0.0, 0.0
+        self._limits, self._converging, self._crossing = Limits(), 0.0, 0.0
         # For each axis: the coefficient and the velocity where the cell Peclet number is largest.
         self._least_resolved = [(1.0, 0.0)] * count
         # For each axis: how far dispersion changes along a line at most, and that line.
@@ -130,9 +115,10 @@ class MediumSurvey:
                 self._note_dispersion(index, lines)
                 self._note_flow(sample)
         is_fed = problem.load is not None or not all(face.is_zero for face in problem.faces)
-        self.parts = 1
+        self._unresolved = Levels(problem, terms.schedule).warnings
+        self.substeps = 1
         if not settings.tolerance:
-            self.parts = parts_needed(settings.step, self._longest, terms.decay * is_fed)
+            self.substeps = substeps_needed(terms, settings.step, self._limits, is_fed)
 
     @property
     def warnings(self) -> list[str]:
@@ -143,7 +129,7 @@ class MediumSurvey:
                 "reflecting end or a well that is not given as a withdrawal, so a step of "
                 f"{step:g} may be unstable; use one below {2 / self._converging:.2g}"
             )
-        return told
+        return told + self._unresolved
 
     @property
     def stability(self) -> str:
@@ -201,7 +187,7 @@ class MediumSurvey:
         wanted, iterates = 0.0, False
         for index, (box, differ) in enumerate(zip(boxes, self._differ, strict=True)):
             entries = entries_wanted(box[index], [box[other] for other in differ], share)
-            wanted += entries * (2 if index and math.isfinite(self._longest) else 1)
+            wanted += entries * (2 if index and math.isfinite(self._limits.longest_step) else 1)
             iterates |= not entries or wanted > room_for_matrices(share) or problem.varies_in_time
         shared = sum(4 * len(axis.points) ** 2 for axis in problem.axes if axis.order < 2)
         pores = ("porosity" in problem.gridded) * len({*shares.layouts})
@@ -215,7 +201,7 @@ class MediumSurvey:
         self._differ[index] |= {o for o, size in zip(others, lines.spread, strict=True) if size > 1}
         full = [a for a in (*lines.arrays, *lines.loads) if a.size >= math.prod(shape)]
         self._shares[index] += weight * sum(values.itemsize / 8 for values in full)
-        self._longest = min(self._longest, longest_step(lines))
+        self._limits = self._limits.with_lines(lines)
         is_even = all(len(d) == 1 for d in lines.dispersion.values()) and lines.walls is None
         has_plain_ends = not any(end.has_half_cell for end in axis.ends)
         if lines.dispersion and not (is_even and has_plain_ends):

@@ -21,7 +21,7 @@ from parfrac.problem.axis_keys import (
     told_negative,
 )
 from parfrac.problem.boundary import Boundary, kind_of
-from parfrac.problem.coefficients import AlongAxis, Coefficient, as_quantity
+from parfrac.problem.coefficients import AlongAxis, Coefficient, as_quantity, extrapolated
 from parfrac.problem.varying import as_gridded, may_be_of_another_axis
 
 __all__ = ["COEFFICIENTS", "MAX_CELLS", "Axis", "Coefficient", "Coefficients", "read_axis_keys"]
@@ -194,10 +194,10 @@ class Axis(Grid):
         """The coefficients at the low (0) or the high (1) end, each as an array of one."""
         if self.form != "flux":
             return Coefficients(*(c[[-side]] for c in self.coefficients))
-        left, right, velocity = (
-            1.5 * c[[-side]] - c[[1 - 3 * side]] / 2 for c in self.coefficients
+        named = self.coefficients._asdict().items()
+        return Coefficients(
+            *(extrapolated(c[[-side]], c[[1 - 3 * side]], key == "velocity") for key, c in named)
         )
-        return Coefficients(np.maximum(left, 0), np.maximum(right, 0), velocity)
 
     def inward_velocity(self, side: int) -> float:
         """The velocity into the box at an end; 0 if the grid cannot tell it from 0."""

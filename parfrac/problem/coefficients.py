@@ -65,3 +65,9 @@ def scaled(given: Coefficient, factor: float) -> Coefficient:
     if isinstance(given, tuple):
         return tuple(value * factor for value in given)
     return given * factor if isinstance(given, float) else given.scaled(factor)
+
+
+def extrapolated(near: Array, far: Array, may_be_negative: bool) -> Array:
+    """A coefficient at an end, from its values in the middles of the two cells next to it."""
+    at_end = near + (near - far) / 2
+    return at_end if may_be_negative else np.maximum(at_end, 0)

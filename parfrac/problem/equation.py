@@ -207,8 +207,8 @@ class Problem:
 
     @property
     def varies_in_time(self) -> bool:
-        """Whether the medium does; the rates of a load's parts do not count."""
-        return any("t" in quantity.depends_on for quantity in self.gridded.values())
+        """Whether the lines' matrices do. A load is no part of them."""
+        return any("t" in each.depends_on for key, each in self.gridded.items() if key != "load")
 
     @property
     def functions(self) -> list[Function]:

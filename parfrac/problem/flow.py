@@ -94,7 +94,7 @@ def _read_flow(
             keys[key] = coefficient(key, dispersion) if lengths[i] or own[0] else 0
         moved.append(replace(axis, **keys))
     return tuple(moved), {
-        "porosity": GriddedData(model.field("porosity", pores)),
+        "porosity": GriddedData(model.field("porosity", pores), holds_thickness=True),
         "withdrawal": GriddedData(model.field("withdrawal", model.withdrawal)),
         **loads,
     }

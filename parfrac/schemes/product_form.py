@@ -13,8 +13,8 @@ from parfrac.operators.products import LineProduct
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
+from parfrac.terms.kinetics import Kinetics
 from parfrac.terms.medium.pores import pore_mass_here
-from parfrac.terms.reaction import Reaction
 
 
 class ProductForm(Scheme):
@@ -27,7 +27,12 @@ class ProductForm(Scheme):
     def __init__(self, context: StepContext) -> None:
         super().__init__(context)
         self.terms = terms = context.terms
-        self.reaction = Reaction(terms, self.pencils, context.step) if terms.reaction else None
+        self.reaction = None
+        if terms.reaction:
+            team, formula = self.pencils.team, terms.reaction_formula
+            self.reaction = Kinetics(
+                terms.problem, {"u": 1.0}, team, context.step, formula, bool(terms.source)
+            )
 
     def advance(self, state: RunState, start: float) -> None:
         end = self.pencils.opposite(state.u.layout)
@@ -39,12 +44,12 @@ class ProductForm(Scheme):
     def reacting(self, state: RunState, start: float) -> Iterator[None]:
         """Wrap a step's transport in a split reaction's halves, or count a linear one's mass."""
         if self.reaction:
-            state.budget.reacted += self.reaction.half_step(state.u, start)
+            state.budget.reacted += self.reaction.half_step([state.u], start, is_first=True).item()
         elif self.terms.decays_and_leaks:
             self._before_decay(state, start)
         yield
         if self.reaction:
-            state.budget.reacted += self.reaction.half_step(state.u, start + self.context.step / 2)
+            state.budget.reacted += self.reaction.half_step([state.u], start, is_first=False).item()
             self.reaction.check()
         elif state.budget.last_mass is not None:
             mass = pore_mass_here(self.context.problem, self.pencils, state.u, free=True)
@@ -52,7 +57,7 @@ class ProductForm(Scheme):
 
     def try_out(self, state: RunState, start: float) -> None:
         if self.reaction:
-            self.reaction.try_out(state.u, start)
+            self.reaction.try_out([state.u], start)
         super().try_out(state, start)
 
     def count_decay(self, state: RunState, sum_of_masses: float, last_mass: float) -> None:

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from parfrac.errors import InputError, RunError
+from parfrac.errors import InputError, RunError, TooStiff
 from parfrac.parallel.distributed import Field, Scaled
 from parfrac.parallel.pencils import Pencils
 from parfrac.schemes.state import RunState
 from parfrac.stepping.stepper import Stepper
-from parfrac.terms.reaction import TooStiff
 
 # As shares of the whole run.
 _FIRST, _LONGEST, _LONGEST_WITH_PROBES, _SHORTEST = 1 / 64, 1 / 8, 1 / 128, 2.0**-48

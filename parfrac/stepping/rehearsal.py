@@ -9,13 +9,12 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from parfrac.errors import InputError, RunError
+from parfrac.errors import InputError, RunError, TooStiff
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import make_plan
 from parfrac.problem.regridding import regridded
 from parfrac.stepping.adaptive import Controller, copy_state, distances, relative
 from parfrac.stepping.stepper import Stepper
-from parfrac.terms.reaction import TooStiff
 
 _MOST_CELLS = {1: 256, 2: 64, 3: 32}
 # The first rehearsal is a quick one, from which the tolerance that will do is foretold.

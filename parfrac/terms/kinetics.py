@@ -1,61 +1,105 @@
-"""Any reactions among species, as the half steps of a Strang splitting.
+"""The pointwise equations u_t = reaction(u), for one field or several, in half steps (Strang).
 
-Each node takes one step of Heun's method. A node at which that is too long is followed instead
-with steps of its own, by the L-stable Rosenbrock pair of Shampine and Reichelt. What a node does
-depends on its own values alone, so it is the same on any number of ranks.
+Each node takes one explicit step of second order, with t at its middle. Where that is too long, it
+takes four, and where those are too, it is integrated implicitly. What a node does depends on its
+own values alone, so it is the same on any number of ranks.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from parfrac.arrays import Array
+from parfrac.errors import TooStiff
+from parfrac.formulas.tree import Expression
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import Team
 from parfrac.problem.equation import Problem
+from parfrac.terms import rosenbrock
+from parfrac.terms.explicit_steps import Mask, heun_step, secant_step
 from parfrac.terms.medium.pores import pore_mass_of_piece
-from parfrac.terms.reaction import TooStiff
-from parfrac.terms.stacking import stacked
+from parfrac.terms.reaction_fit import FittedChange
+from parfrac.terms.rosenbrock import Where, at_nodes
+from parfrac.terms.stacking import piecewise
 
-# Heun's step stands if it changes the rates, and corrects Euler's step, by less than these shares.
-_RATES_CHANGE, _CORRECTION = 0.5, 0.03
-_TOLERANCE, _NEGLIGIBLE_SHARE, _MOST_STEPS = 1e-5, 1e-4, 3000
-_GAMMA, _E32 = 1 / (2 + math.sqrt(2)), 6 + math.sqrt(2)
-
-Where = Mapping[str, Any]
+_SUBSTEPS = 4
+# Changes below this share of the field's peak are too small to judge stiffness by.
+_SIGNIFICANT = 1e-4
 
 
 class Kinetics:
-    """For steps of one length. `retardations` names the species, and divides their reactions."""
+    """For steps of one length. `retardations` names the fields, and divides their reactions."""
 
     def __init__(
-        self, problem: Problem, retardations: Mapping[str, float], team: Team, step: float
+        self,
+        problem: Problem,
+        retardations: Mapping[str, float],
+        team: Team,
+        step: float,
+        formula: Expression | None = None,
+        is_forced: bool = False,
     ) -> None:
+        """`formula` is what a single field's reaction computes, if that is known.
+
+        Such a reaction is refused where it is stiff and cannot be split from the rest: if it grows,
+        which amplifies the transport's errors, or if it `is_forced` by a source that it balances.
+        """
         self._problem, self._retardations, self._team = problem, retardations, team
-        self._length, self._is_lost = step / 2, False
+        self._length, self._is_forced = step / 2, is_forced
+        self._is_random = not all(each.is_repeatable for each in problem.reactions.values())
+        self._is_single = len(retardations) == 1
+        self._explicit_step = secant_step if self._is_single else heun_step
+        self._is_lost, self._peak, self._stiff_change, self._stiff_rate = False, 0.0, 0.0, 0.0
+        self._fitted = None
+        if formula and formula.variables == {"u"}:
+            self._fitted = FittedChange(partial(_where_accurate, formula, self._length))
 
     def half_step(self, fields: Sequence[Field], start: float, is_first: bool) -> Array:
         """Take it in place, and return this rank's part of the mass that each field gains."""
         gained, time = np.zeros(len(fields)), start + self._length * (0.5 if is_first else 1.5)
         with self._team.deferring(), np.errstate(all="ignore"):
-            for piece, views, stack in stacked(fields):
-                where = {**self._problem.coordinates(piece), "t": time}
-                changes = self._change(np.asarray(stack, dtype=float), where)
+            for piece, views, changes in piecewise(fields):
+                if not self._by_polynomial(views[0], changes[0]):
+                    where = {**self._problem.coordinates(piece), "t": time}
+                    changes = self._change(np.array(views, dtype=float), where)
                 for index, (view, change) in enumerate(zip(views, changes, strict=True)):
                     gained[index] += pore_mass_of_piece(self._problem, change, piece)
                     view += change
         return gained
 
+    def try_out(self, fields: Sequence[Field], start: float) -> None:
+        """Evaluate what the first half step will."""
+        with self._team.together():
+            for piece, views, _ in piecewise(fields):
+                where = {**self._problem.coordinates(piece), "t": start + self._length / 2}
+                self._rates(np.array(views, dtype=float), where, checked=True)
+
     def check(self) -> None:
         """Refuse the last step if the reactions could not be followed through it."""
-        is_lost, self._is_lost = self._is_lost, False
-        if self._team.settle(is_lost)[0]:
+        mine = self._is_lost, self._peak, self._stiff_change, self._stiff_rate
+        self._is_lost, self._peak, self._stiff_change, self._stiff_rate = False, 0.0, 0.0, 0.0
+        is_lost, peak, change, rate = self._team.settle(*mine)
+        step = 2 * self._length
+        if change > _SIGNIFICANT * peak:
             raise TooStiff(
-                f"the reactions could not be followed through a step of {2 * self._length:g}; "
+                f"reaction: it is too stiff for a step of {step:g}, with a rate of about "
+                f"{rate:.3g}; use a step below {min(1 / rate, step / 2):.2g}, or give a "
+                "tolerance (if that rate keeps rising, the solution itself blows up)"
+            )
+        if is_lost:
+            raise TooStiff(
+                f"the reactions could not be followed through a step of {step:g}; "
                 "if the solution does not blow up here, use a shorter step, or give a tolerance"
             )
+
+    def _by_polynomial(self, u: Array, out: Array) -> bool:
+        """Put a single field's change into `out`, if a polynomial gives it."""
+        if not self._is_single:
+            return False
+        least, most = float(u.min()), float(u.max())
+        self._peak = max(self._peak, most, -least)
+        return bool(self._fitted and self._fitted.into(out, u, least, most))
 
     def _rates(self, levels: Array, where: Where, checked: bool = False) -> Array:
         known = dict.fromkeys(self._problem.parts, 0.0) | dict(where)
@@ -68,79 +112,55 @@ class Kinetics:
         return rates
 
     def _change(self, levels: Array, where: Where) -> Array:
-        """What the half step adds to the levels, which are indexed by the species first."""
-        euler = self._length * self._rates(levels, where, checked=True)
-        correction = (self._length * self._rates(levels + euler, where) - euler) / 2
-        change, sizes = euler + correction, np.abs(correction)
-        stands = 2 * sizes.max(axis=0) <= _RATES_CHANGE * np.abs(euler).max(axis=0)
-        stands &= (sizes <= _CORRECTION * (np.abs(levels) + np.abs(euler))).all(axis=0)
-        stands &= ~((levels > 0) & (levels + np.minimum(euler, change) < 0)).any(axis=0)
-        if not (stands.all() or self._is_lost):
-            stiff = ~stands
-            there = _at(
-                {k: np.broadcast_to(v, stiff.shape) if k != "t" else v for k, v in where.items()},
-                stiff,
-            )
-            change[:, stiff] = self._followed(levels[:, stiff], there) - levels[:, stiff]
+        """What the half step adds to the levels, which are indexed by the field first."""
+        first = self._rates(levels, where, checked=True)
+        change, is_accurate, is_stiff = self._explicit_step(
+            partial(self._rates, where=where), levels, first, self._length
+        )
+        if self._is_random:  # no shorter step would agree with this one
+            is_accurate = is_accurate | ~is_stiff
+        if self._is_single and is_stiff.any():
+            self._note_stiffness(levels, where, first, is_stiff & (self._is_forced | ~is_accurate))
+        if not (is_accurate.all() or self._is_lost):
+            rest = ~is_accurate
+            spread = {
+                k: v if k == "t" else np.broadcast_to(v, rest.shape) for k, v in where.items()
+            }
+            given = levels[:, rest]
+            change[:, rest] = self._in_shorter_steps(given, at_nodes(spread, rest)) - given
         return np.where(np.isfinite(change), change, 0) if self._is_lost else change
 
-    def _followed(self, levels: Array, where: Where) -> Array:
-        """The levels after the half step; they are indexed [species, node]."""
-        left = np.full(levels.shape[1], self._length)
-        lengths, going = left.copy(), np.arange(len(left))
-        least = _NEGLIGIBLE_SHARE * np.abs(levels).max(axis=0)
-        for _ in range(_MOST_STEPS):
-            now, length = levels[:, going], np.minimum(lengths[going], left[going])
-            try:
-                reached, error = self._rosenbrock(now, _at(where, going), length, least[going])
-            except np.linalg.LinAlgError:  # a growing mode has met the method's pole exactly
-                lengths *= 0.9
-                continue
-            is_kept = error <= 1
-            levels[:, going[is_kept]] = reached[:, is_kept]
-            left[going] -= length * is_kept
-            lengths[going] = length * np.clip(
-                0.8 * np.nan_to_num(error, nan=1e9) ** (-1 / 3), 0.1, 5
-            )
-            if not len(going := going[left[going] > 0]):
-                return levels
-        self._is_lost = True
-        return levels
+    def _in_shorter_steps(self, levels: Array, where: Where) -> Array:
+        """The levels after the half step; they are indexed [field, node]."""
+        reached, stands = levels, np.ones(levels.shape[1], dtype=bool)
+        rates, length = partial(self._rates, where=where), self._length / _SUBSTEPS
+        for _ in range(_SUBSTEPS):
+            change, is_accurate, _ = self._explicit_step(rates, reached, rates(reached), length)
+            stands &= is_accurate
+            reached = np.where(stands, reached + change, levels)
+        if not stands.all():
+            there = at_nodes(where, ~stands)
+            stiff = rosenbrock.integrate(self._rates, levels[:, ~stands], there, self._length)
+            self._is_lost |= stiff is None
+            reached[:, ~stands] = levels[:, ~stands] if stiff is None else stiff
+        return reached
 
-    def _rosenbrock(
-        self, levels: Array, where: Where, length: Array, least: Array
-    ) -> tuple[Array, Array]:
-        """One step from each node, and its error as a share of what is allowed."""
-        first, count = self._rates(levels, where), len(levels)
-        sizes = np.maximum(np.abs(levels), least)
-        nudges = 1e-7 * np.where(sizes > 1e-290, sizes, np.abs(length * first).max(axis=0) + 1e-290)
-        jacobians = np.empty((levels.shape[1], count, count))
-        for column in range(count):
-            nudged = levels.copy()
-            nudged[column] += nudges[column]
-            difference = self._rates(nudged, where) - first
-            jacobians[..., column] = (difference / (nudged[column] - levels[column])).T
-        matrices = np.eye(count) - _GAMMA * length[:, None, None] * np.nan_to_num(jacobians)
-        inverses = np.linalg.inv(matrices)
-
-        def solved(right: Array) -> Array:
-            return np.asarray(np.einsum("nij,jn->in", inverses, right))
-
-        k1 = solved(first)
-        middle = self._rates(levels + length / 2 * k1, where)
-        k2 = solved(middle - k1) + k1
-        reached = levels + length * k2
-        k3 = solved(self._rates(reached, where) - _E32 * (k2 - middle) - 2 * (k1 - first))
-        sizes = np.maximum(sizes, np.abs(reached))
-        allowed = _TOLERANCE * (sizes + _NEGLIGIBLE_SHARE * sizes.max(axis=0)) + 1e-290
-        error = np.abs(length / 6 * (k1 - 2 * k2 + k3))
-        # Monod's rate is the same on both sides of its drop to 0, so a step may not notice that.
-        if (crossed := (levels > 0) & (reached < 0)).any():
-            stops = crossed & (self._rates(np.where(crossed, 0, reached), where) >= 0)
-            error = np.maximum(error, -reached * stops)
-        return reached, (error / allowed).max(axis=0)
+    def _note_stiffness(self, levels: Array, where: Where, first: Array, stiff: Mask) -> None:
+        euler = self._length * first
+        nudged = self._rates(levels + 1e-6 * euler, where)
+        slopes = np.nan_to_num((nudged - first) / (1e-6 * euler), posinf=0, neginf=0)[0]
+        if (refused := stiff & (self._is_forced | (slopes * self._length > 1))).any():
+            self._stiff_change = max(self._stiff_change, np.abs(euler[0, refused]).max())
+            fastest = np.abs(slopes[refused]).max()
+            self._stiff_rate = max(self._stiff_rate, fastest, 1 / self._length)
 
 
-def _at(where: Where, nodes: Any) -> Where:
-    """The coordinates of some of the nodes; the time is the same for all."""
-    return {name: value if name == "t" else value[nodes] for name, value in where.items()}
+def _where_accurate(formula: Expression, length: float, u: Array) -> Array:
+    """The change of u in one explicit step, and NaN wherever that is too long."""
+
+    def rates(levels: Array) -> Array:
+        return np.asarray(formula.evaluate({"u": levels}))
+
+    with np.errstate(all="ignore"):
+        change, is_accurate, is_stiff = secant_step(rates, u[None], rates(u[None]), length)
+    return np.where(is_accurate & ~is_stiff, change[0], np.nan)

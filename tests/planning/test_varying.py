@@ -99,7 +99,9 @@ def test_the_pointwise_form_is_said_not_to_conserve_mass(velocity):
         field(plane(velocity=velocity))
 
 
-def test_check_tells_what_it_can_of_stability():
+def test_check_tells_what_it_can_of_stability(override):
+    override(keeps_varying=True)
+
     def told(across, end=1):
         y = {"velocity": across, "form": "flux"}
         problem = plane(y, d_left=0, velocity="x + 0*x*y", form="flux")
@@ -113,7 +115,7 @@ def test_check_tells_what_it_can_of_stability():
         told("-y", end=1e9)
 
 
-@pytest.mark.parametrize("given", ["x + y^2", lambda x, y: x + y**2, np.ones((7, 6))], ids=type)
+@pytest.mark.parametrize("given", ["x + y^2", lambda x, y: x + y**2, 1 + np.eye(7, 6)], ids=type)
 def test_a_run_resumes_only_in_the_same_medium(here, given):
     def run(problem, end, **options):
         return pf.solve(problem, end=end, step=0.05, estimate=False, **options).gather()

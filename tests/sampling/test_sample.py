@@ -153,10 +153,11 @@ def test_what_does_not_separate_goes_to_the_solver(equation):
 
 
 @pytest.mark.parametrize(
-    "keys, medium", [({"d_left": "1 + t"}, {}), ({"velocity": "y"}, {}), ({}, {"porosity": 0.3})]
+    "keys, medium",
+    [({"d_left": "1 + t"}, {}), ({"velocity": "y"}, {}), ({"form": "flux"}, {"withdrawal": 0.3})],
 )
 def test_a_medium_that_varies_goes_to_the_solver(keys, medium):
-    axes = [pf.Axis(**AXES[0] | keys), pf.Axis(**AXES[1])]
+    axes = [pf.Axis(**AXES[0] | keys), pf.Axis(**AXES[1], form="flux")]
     problem, points = pf.Problem(axes, {"position": [0.5, 0]}, **medium), POINTS[:, :2]
     wanted = by_the_solver(problem, [0.02], points, steps=4, scheme="factored")
     np.testing.assert_allclose(pf.sample(problem, [0.02], points, steps=4), wanted, atol=1e-12)

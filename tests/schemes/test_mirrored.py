@@ -23,6 +23,11 @@ def solve(problem, end, steps, **options):
     return pf.solve(problem, end=end, steps=steps, estimate=False, **options)
 
 
+@pytest.fixture(autouse=True)
+def on_the_varying_path(override):
+    override(keeps_varying=True)
+
+
 @pytest.fixture(params=["stored", "iterated"])
 def either_way(request, monkeypatch):
     if request.param == "iterated":

@@ -65,12 +65,21 @@ def test_stiff_linear_decay_balances_a_source(scheme):
     np.testing.assert_allclose(result.gather(), 0.003, rtol=1e-12)
 
 
-@pytest.mark.parametrize("reaction", ["1000 * u * (1 - u)", "-1e4 * u^3", "-1e9 * u^3"])
-def test_a_stiff_reaction_gets_a_message(scheme, reaction):
+@pytest.mark.parametrize(("reaction", "source"), [("1000 * u * (1 - u)", 0), ("-1e4 * u^3", 1)])
+def test_stiff_growth_or_a_stiff_balance_gets_a_message(scheme, reaction, source):
+    problem = pf.Problem(STILL, "0.2 + x/2", source, reaction=reaction)
     with pytest.raises(
         pf.RunError, match=r"at step 1 .*too stiff for a step of 0.1.*use a step below"
     ):
-        pf.solve(pf.Problem(STILL, "0.2 + x/2", reaction=reaction), 1, 10, scheme=scheme)
+        pf.solve(problem, 1, 10, scheme=scheme)
+
+
+@pytest.mark.parametrize("rate", [1e4, 1e9])
+def test_a_stiff_decay_is_followed(scheme, rate):
+    problem = pf.Problem(STILL, "0.2 + x/2", reaction=f"-{rate} * u^3")
+    wanted = ((0.2 + STILL.nodes / 2) ** -2 + 2 * rate) ** -0.5
+    got = pf.solve(problem, 1, 10, scheme=scheme, estimate=False).gather()
+    np.testing.assert_allclose(got, wanted, rtol=1e-3)
 
 
 def test_blowing_up_names_the_step_and_the_cause(scheme):

@@ -13,30 +13,39 @@ from parfrac.operators.weights import Complex
 from parfrac.parallel.distributed import Scaled
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.factored import Factored
-from parfrac.schemes.mirrored.alike import Matrices
 from parfrac.schemes.mirrored.sources import Sources, brought_in
-from parfrac.schemes.mirrored.stage import Span, Stage
+from parfrac.schemes.mirrored.stage import Stage, stages_of
 from parfrac.schemes.product_form import ProductForm
 from parfrac.schemes.state import RunState
 from parfrac.terms.budget import Budget, mass_of_piece
+from parfrac.terms.equation_terms import Terms
 from parfrac.terms.medium.lines import in_line_order
-from parfrac.terms.medium.share import Medium
+from parfrac.terms.medium.share import Limits, Medium
 
-MOST_PARTS = 100_000
-# The most that a linear reaction may do in a part of a step, if the ends or the water feed it.
+MOST_SUBSTEPS = 100_000
+# The most that a linear reaction may do in a substep, if the ends or the water feed it.
 _MOST_REACTED = 0.25
+# Growth may amplify the stiffest waves by e to this power in a run.
+_HARMLESS_GROWTH = 2.0
 
 
-def parts_needed(step: float, longest: float, fed_decay: float) -> int:
-    """Into how many equal parts a step must be cut."""
-    parts = max(1.0, step / longest, abs(fed_decay) * step / _MOST_REACTED)
-    if not parts <= MOST_PARTS:
+def substeps_needed(terms: Terms, step: float, limits: Limits, is_fed: bool) -> int:
+    """Into how many equal substeps a step must be cut.
+
+    Crank-Nicolson damps a stiff wave of rate r at a rate of only 4 / (r step^2), however fast the
+    equation does. That must outweigh the growth of a linear reaction.
+    """
+    count = max(1.0, step / limits.longest_step, abs(terms.decay) * is_fed * step / _MOST_REACTED)
+    growth, duration = terms.decay + terms.others.growth, terms.schedule.end - terms.schedule.start
+    if growth * duration > _HARMLESS_GROWTH:
+        count = max(count, step * math.sqrt(growth * limits.stiffest_rate / 2))
+    if not count <= MOST_SUBSTEPS:
         raise InputError(
-            f"a step of {step:g} is {parts:.2g} times as long as this flow and reaction allow; "
-            f"use one near {step / parts:.2g}, or check the units of the velocity",
+            f"a step of {step:g} is {count:.2g} times as long as this flow and reaction allow; "
+            f"use one near {step / count:.2g}, or check the units of the velocity",
             "step",
         )
-    return math.ceil(parts)
+    return math.ceil(count)
 
 
 class Mirrored(ProductForm):
@@ -52,7 +61,7 @@ class Mirrored(ProductForm):
         super().__init__(context)
         self._medium = Medium.of(self.terms, self.pencils)
         self._sampled_at: float | None = None
-        self._parts, self._stages = 0, list[Stage]()
+        self._substeps, self._stages, self._source_stages = 0, list[Stage](), list[Stage]()
         self._sources: Sources | None = None
 
     @staticmethod
@@ -61,18 +70,18 @@ class Mirrored(ProductForm):
 
     def try_out(self, state: RunState, start: float) -> None:
         if self.reaction:
-            self.reaction.try_out(state.u, start)
+            self.reaction.try_out([state.u], start)
         self._prepare(start)
         if self._sources:
-            self._sources.addend(self._stages, start, Budget())
+            self._sources.addend(self._source_stages, start, Budget())
         self.pencils.team.settle()
 
     def advance(self, state: RunState, start: float) -> None:
         self._prepare(start)
         with self.reacting(state, start):
-            length = self.context.step / self._parts
-            for part in range(self._parts):
-                self._take_part(state, start + part * length, length)
+            length = self.context.step / self._substeps
+            for index in range(self._substeps):
+                self._take_substep(state, start + index * length, length)
             self.pencils.team.settle()
 
     def _prepare(self, start: float) -> None:
@@ -82,21 +91,25 @@ class Mirrored(ProductForm):
         if self._sampled_at == medium.time:
             return
         is_fed = medium.levels.feeds_stages or medium.levels.holds_values
-        parts = parts_needed(step, medium.longest_step, self.terms.decay * is_fed)
-        if parts != self._parts:
+        count = substeps_needed(self.terms, step, medium.limits, is_fed)
+        if count != self._substeps:
             self._sources = None
             with pencils.team.together():
-                self._sources = Sources(medium, step / parts)
-        share = pencils.decomposition.share(pencils.team.rank)
-        stored = Matrices(share, pencils.dtype, not medium.problem.varies_in_time)
-        spans = [(i, Span(True, whole)) for i, whole in enumerate(medium.commutes)][::-1]
-        spans += [(i, Span(False, True)) for i, whole in enumerate(medium.commutes) if not whole]
-        self._stages = [Stage(medium, index, span, step / parts, stored) for index, span in spans]
-        self._parts, self._sampled_at = parts, medium.time
+                self._sources = Sources(medium, step / count)
+        self._stages = self._source_stages = stages_of(medium, step / count)
+        if self._sources and (z := self.terms.decay * step / count) < -_MOST_REACTED:
+            # The stages spread a source for half their length, which must be its mean age.
+            mean_age = step / count * (-1 / z + math.exp(z) / math.expm1(z))
+            self._source_stages = stages_of(medium, 2 * mean_age)
+        self._substeps, self._sampled_at = count, medium.time
 
-    def _take_part(self, state: RunState, start: float, length: float) -> None:
+    def _take_substep(self, state: RunState, start: float, length: float) -> None:
         medium, pencils, u = self._medium, self.pencils, state.u
-        plus = [self._sources.addend(self._stages, start, state.budget)] if self._sources else []
+        plus = (
+            [self._sources.addend(self._source_stages, start, state.budget)]
+            if self._sources
+            else []
+        )
         pencils.move(u, medium.walker.passes[-1].layout)
         with pencils.team.deferring():
             for where, before, _ in medium.levels.held(u.box, start, length):

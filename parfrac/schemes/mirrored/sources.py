@@ -30,9 +30,9 @@ def brought_in(
 ) -> Iterator[tuple[slice, Array]]:
     """The mass that water brings to some rows of a piece's lines, for each volume and time."""
     lines, axis = medium.lines[index][corner(piece)], medium.problem.axes[index]
-    for load, rate in zip(lines.loads, medium.levels.loads(start, length), strict=True):
-        if rate and load.any():
-            yield slice(None), rate * load
+    for load, rate in zip(lines.loads, medium.levels.loads(piece, start, length), strict=True):
+        if rate.any() and load.any():
+            yield slice(None), in_line_order(rate, index) * load
     for face in medium.levels.inflows:
         if face.axis == index and lines.velocity is not None:
             rows = slice(-1, None) if face.side else slice(1)
@@ -97,7 +97,7 @@ class Sources:
             for piece in pencils.pieces(field):
                 pores = medium.pores.at(piece)
                 rates = self._rates(piece, strengths, start, pores)
-                self._mass += mass_of_piece(self._problem.axes, (rates * pores).T, piece, free=True)
+                self._mass += mass_of_piece(self._problem.axes, (rates * pores).T, piece)
                 for where, before, after in self._held(piece, start):
                     rates[where] = (after - before) / self._step * (pores[where] > 0)
                 field.part(piece)[...] = rates

@@ -17,14 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parfrac.arrays import Array, Box, pieces, whole_box
-from parfrac.errors import InputError
+from parfrac.errors import InputError, TooStiff
 from parfrac.operators.varying import iteration
 from parfrac.operators.varying.bundle import Bundle, make_bundle
 from parfrac.operators.varying.stencil import LineStencil
 from parfrac.schemes.mirrored.alike import Matrices, StoredMaps
 from parfrac.terms.medium.lines import Lines, in_line_order
 from parfrac.terms.medium.share import Medium, corner
-from parfrac.terms.reaction import TooStiff
 
 # The lines that are iterated together hold about this many values.
 BUNDLE_POINTS = 1 << 17
@@ -174,3 +173,13 @@ class Stage:
             f"converge: its residual stays at {failure.args[0]:.1g}. A step of {rule.step:g} is "
             f"too long for coefficients that are so large and so rough; {remedy}"
         )
+
+
+def stages_of(medium: Medium, step: float) -> list[Stage]:
+    """Those of one step, in their order."""
+    pencils = medium.pencils
+    share = pencils.decomposition.share(pencils.team.rank)
+    stored = Matrices(share, pencils.dtype, not medium.problem.varies_in_time)
+    spans = [(i, Span(True, whole)) for i, whole in enumerate(medium.commutes)][::-1]
+    spans += [(i, Span(False, True)) for i, whole in enumerate(medium.commutes) if not whole]
+    return [Stage(medium, index, span, step, stored) for index, span in spans]

@@ -1,10 +1,11 @@
 """What is given in time at the ends and at the wells, as its mean over a part of a step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from parfrac.arrays import Array, Box, overlap, size_of, within
+from parfrac.inputs.quantity import Quantity
 from parfrac.problem.equation import Problem
 from parfrac.problem.faces import Face
 from parfrac.terms import rates
@@ -14,13 +15,28 @@ from parfrac.terms.remainder import Remainder
 from parfrac.terms.timing import Schedule
 
 
-def _course(face: Face, problem: Problem, schedule: Schedule) -> Rate | Remainder:
-    """How a face's level goes in time: a rate if it is the same all over the face."""
-    if face.level.function and not face.is_uniform:
-        return Remainder(face.level.function, problem, schedule)
-    if face.level.formula is not None:
-        return rates.formula_rate(face.level.formula, face.key, schedule, face.end.is_held)
-    return rates.well_rate(face.level, schedule)
+def _course(
+    given: Quantity, problem: Problem, schedule: Schedule, midpoints: bool = False
+) -> Rate | Remainder:
+    """How a level or a load goes in time: a rate if it is the same everywhere."""
+    function = given.function
+    if function and not given.depends_on <= {"t"}:
+        return Remainder(function, problem, schedule)
+    if function and function.formula:
+        return rates.formula_rate(function.formula, function.key, schedule, midpoints)
+    return rates.well_rate(given, schedule)
+
+
+def _mean(
+    course: Rate | Remainder, where: Mapping[str, Array], start: float, length: float
+) -> Array:
+    """Over a time, indexed [x, y, z]."""
+    if isinstance(course, Rate):
+        mean = course.of_steps(start, length)[0]
+    else:
+        moments = course.moments(start, length, False)
+        mean = sum(share * course.function.at(**where, t=time) for time, share in moments)
+    return np.array(mean, ndmin=len(where)).T
 
 
 class Levels:
@@ -31,10 +47,12 @@ class Levels:
         self.inflows = [f for f in problem.faces if f.end.is_inflow and not f.is_zero]
         self.values = [f for f in problem.faces if f.end.is_held]
         self._courses: dict[str, Rate | Remainder] = {
-            face.key: _course(face, problem, schedule) for face in problem.faces if face.changes
+            face.key: _course(face.level, problem, schedule, face.end.is_held)
+            for face in problem.faces
+            if face.changes
         }
         self._loads = [
-            rates.constant_rate(1.0, schedule) if rate is None else rates.well_rate(rate, schedule)
+            _course(rate, problem, schedule) if rate else rates.constant_rate(1.0, schedule)
             for _, rate in load_addends(problem)
         ]
 
@@ -48,20 +66,23 @@ class Levels:
         """Whether any end is held at something other than 0."""
         return not all(face.is_zero for face in self.values)
 
-    def loads(self, start: float, length: float) -> list[float]:
-        """The mean rate of each part of the load."""
-        return [float(rate.of_steps(start, length)[0]) for rate in self._loads]
+    @property
+    def warnings(self) -> list[str]:
+        """For what could not be resolved in time."""
+        courses = (*self._courses.values(), *self._loads)
+        return [course.warning for course in courses if course.warning]
+
+    def loads(self, box: Box, start: float, length: float) -> list[Array]:
+        """The mean of what multiplies each shape of the load, on a box."""
+        where = self._problem.coordinates(box) if self._loads else {}
+        return [_mean(course, where, start, length) for course in self._loads]
 
     def mean(self, face: Face, box: Box, start: float, length: float) -> Array:
         """A face's mean level over a time, on its part of a box, indexed [x, y, z]."""
         where = self._problem.coordinates(face.part_of(box, self._problem.unknowns))
-        course = self._courses.get(face.key)
-        if isinstance(course, Rate):
-            mean = course.of_steps(start, length)[0]
-        else:
-            moments = course.moments(start, length, False) if course else [(start, 1.0)]
-            mean = sum(share * face.values(where, time) for time, share in moments)
-        return np.array(mean, ndmin=len(box)).T
+        if course := self._courses.get(face.key):
+            return _mean(course, where, start, length)
+        return np.array(face.values(where, start), ndmin=len(box)).T
 
     def held(self, box: Box, start: float, length: float) -> Iterator[tuple[Box, Array, Array]]:
         """For each value end in a box: where, and its values at the start and the end of a step.

@@ -140,8 +140,13 @@ def lines_of(sample: Sample, index: int) -> Lines:
 
 
 def load_addends(problem: Problem) -> Sequence[tuple[Gridded, Quantity | None]]:
-    """Shapes, each with its rate in time or None."""
-    return as_quantity(problem.load).addends if problem.load else ()
+    """Fixed shapes, each with what multiplies it: a rate, a function of place and time, or None."""
+    if not problem.load:
+        return ()
+    load = as_quantity(problem.load)
+    if load.function and "t" in load.depends_on:
+        return [(as_quantity(1.0), load.function.of_all((*problem.names, "t")))]
+    return load.addends
 
 
 def _shared_out(parts: list[Array], forms: list[str]) -> tuple[list[Array], list[Array]]:

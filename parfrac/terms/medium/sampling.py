@@ -15,7 +15,7 @@ from parfrac.geometry.grid import node_box, places
 from parfrac.inputs.quantity import Gridded
 from parfrac.operators.varying.stencil import Sides
 from parfrac.problem.axis import Axis, Coefficient
-from parfrac.problem.coefficients import as_quantity
+from parfrac.problem.coefficients import as_quantity, extrapolated
 from parfrac.problem.equation import Problem
 
 Indices = NDArray[np.intp]
@@ -106,11 +106,32 @@ class Sample:
         free = axis.unknowns.start + np.array([axis.free.start, axis.free.stop - 1])
         # A held node needs no coefficient along its own axis, so that may be infinite there.
         at = self._faces(index) if at_faces else self._own_nodes(index).clip(*free)
-        values = self._values(given, f"{self.problem.names[index]}.{key}", index, at, at_faces)
+        name = f"{self.problem.names[index]}.{key}"
+        if at_faces and not as_quantity(given).is_by_volume:
+            values = self._with_extrapolated_ends(given, name, index, at)
+        else:
+            values = self._values(given, name, index, at, at_faces)
         if self.problem.porosity is not None:
             pores = self.opening(index)
             values = values * (pores > 0 if getattr(given, "holds_porosity", False) else pores)
         return values if values.any() else None
+
+    def _with_extrapolated_ends(
+        self, given: Coefficient, key: str, index: int, faces: Indices
+    ) -> Array:
+        """At some faces. That of an end comes from the two next to it, as in `Axis.at_end`."""
+        last = self.problem.axes[index].cells
+        inner = faces.clip(1, last)
+        values = self._values(given, key, index, inner, True)
+        if np.array_equal(inner, faces):
+            return values
+        values = values.swapaxes(0, index)
+        for at in np.flatnonzero(inner != faces):
+            beside = np.array([2 * inner[at] - faces[at]])
+            further = self._values(given, key, index, beside, True).swapaxes(0, index)
+            at_end = extrapolated(values[None, at % len(values)], further, key.endswith("velocity"))
+            values = np.where(along(0, np.arange(len(faces)) == at, self.ndim), at_end, values)
+        return compact(values.swapaxes(0, index))
 
     def dispersion(self, index: int) -> dict[Sides, Array]:
         """One coefficient for both derivatives if theirs are in proportion, or one for each."""
@@ -154,23 +175,34 @@ class Sample:
         """At some nodes or faces of one axis, and at the box's nodes on the others."""
         span = slice(int(at.min()), int(at.max()) + 1)
         box = (*self._node_box[:index], span, *self._node_box[index + 1 :])
-        across = index if are_faces else None
-        values = compact(as_quantity(given, index).on(self._nodes, box, across, self._time))
+        quantity, across = as_quantity(given, index), index if are_faces else None
+        values = compact(quantity.on(self._nodes, box, across, self._time))
         if values.shape[index] > 1 and not np.array_equal(at, np.arange(span.start, span.stop)):
             values = values.take(at - span.start, index)
         where = places(self._nodes[index], are_faces)[at]
         if not key.endswith(("velocity", "withdrawal", "load")) and values.min() < 0:
             self._refuse_if_negative(values, key, index, where)
             values = np.maximum(values, 0)
+        if key == "porosity" and values.max() > 1 + 1e-6 and not quantity.holds_thickness:
+            point = self._point(values, values.argmax(), index, where)
+            raise InputError(
+                f"{values.max():g} at {point} is outside [0, 1]; give the pores' share of the "
+                "volume, not a percentage",
+                key,
+            )
         return compact(values)
+
+    def _point(self, values: Array, flat_index: np.intp, index: int, where: Array) -> str:
+        """In words; `where` holds the coordinates along one axis."""
+        at = np.unravel_index(flat_index, values.shape)
+        spans = [nodes[span] for nodes, span in zip(self._nodes, self._node_box, strict=True)]
+        spans[index] = where
+        named = zip(self.problem.names, spans, at, strict=True)
+        return ", ".join(f"{name} = {span[i]:g}" for name, span, i in named)
 
     def _refuse_if_negative(self, values: Array, key: str, index: int, where: Array) -> None:
         if values.min() < -1e-14 * max(values.max(), 1e-3):
-            at = np.unravel_index(values.argmin(), values.shape)
-            spans = [nodes[span] for nodes, span in zip(self._nodes, self._node_box, strict=True)]
-            spans[index] = where
-            named = zip(self.problem.names, spans, at, strict=True)
-            point = ", ".join(f"{name} = {span[i]:g}" for name, span, i in named)
+            point = self._point(values, values.argmin(), index, where)
             raise InputError(
                 f"it is negative ({values.min():g} at {point}, t = {self._time:g}); "
                 "give a value of 0 or more",

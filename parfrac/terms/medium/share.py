@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -27,10 +28,21 @@ def corner(piece: Box) -> tuple[int, ...]:
     return tuple(span.start for span in piece)
 
 
-def longest_step(lines: Lines) -> float:
-    """The longest step that leaves each node enough water between its stages."""
-    fastest = max(float((np.abs(rates) / lines.porosity).max()) for rates in lines.drained)
-    return 2 * _MOST_DRAINED / fastest if fastest else math.inf
+class Limits(NamedTuple):
+    """What some lines allow a step."""
+
+    longest_step: float = math.inf  # that leaves each node enough water between its stages
+    stiffest_rate: float = 0.0  # at which dispersion damps the shortest wave
+
+    def with_lines(self, lines: Lines) -> "Limits":
+        """For these lines too."""
+        drain = max(float((np.abs(rates) / lines.porosity).max()) for rates in lines.drained)
+        axis, pores = lines.axis, lines.porosity.min(axis=0)
+        spreading = sum(sum(s) * (d.max(axis=0) / pores).max() for s, d in lines.dispersion.items())
+        return Limits(
+            min(self.longest_step, 2 * _MOST_DRAINED / drain if drain else math.inf),
+            max(self.stiffest_rate, float(spreading) * (2 / axis.spacing) ** axis.order),
+        )
 
 
 class Medium:
@@ -46,7 +58,7 @@ class Medium:
         self.levels = Levels(self.problem, terms.schedule)
         self.time: float | None = None
         self.lines: list[dict[tuple[int, ...], Lines]] = []
-        self.longest_step = math.inf
+        self.limits = Limits()
         self.drains = False
         # For each axis, whether it commutes with all those before it.
         self.commutes: list[bool] = []
@@ -64,7 +76,7 @@ class Medium:
             return
         count, team = len(self.stencils), self.pencils.team
         self.time, self.lines = None, [{} for _ in range(count)]
-        longest, reacts = math.inf, self.levels.feeds_stages
+        limits, reacts = Limits(), self.levels.feeds_stages
         # At i, whether the coefficients of axis i or of one before it vary along the other.
         entangled = [False] * count
         with team.deferring():
@@ -73,15 +85,14 @@ class Medium:
                 for piece in this.pieces:
                     sample = Sample(self.problem, piece.box, time)
                     lines = self.lines[index][corner(piece.box)] = lines_of(sample, index)
-                    longest, reacts = (
-                        min(longest, longest_step(lines)),
-                        reacts or bool(lines.rate.any()),
-                    )
+                    limits, reacts = limits.with_lines(lines), reacts or bool(lines.rate.any())
                     for other in {*range(count)} - {index}:
                         later = max(index, other)
                         entangled[later] = entangled[later] or _varies(sample, other, index)
-        least, reacting, *found = team.settle(-longest, reacts, *entangled)
-        self.time, self.longest_step, self.drains = time, -least, math.isfinite(least)
+        least, stiffest, reacting, *found = team.settle(
+            -limits.longest_step, limits.stiffest_rate, reacts, *entangled
+        )
+        self.time, self.limits, self.drains = time, Limits(-least, stiffest), math.isfinite(least)
         self.commutes = [not (self.drains or reacting or each) for each in found]
         self.commutes[0] = True
 
