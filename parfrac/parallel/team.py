@@ -40,7 +40,7 @@ class Team:
                 raise
             self._failure = self._failure or explain(error)
 
-    def settle(self, *values: float) -> list[float]:
+    def settle(self, *values: float | np.bool_) -> list[float]:
         """Raise on every rank if one has failed; otherwise give the largest of each value."""
         mine = self.size - self.rank if self._failure else 0
         failed, *largest = self.max([mine, *values]).tolist()

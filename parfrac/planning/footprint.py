@@ -15,7 +15,6 @@ from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
 from parfrac.schemes.product_form import ProductForm
 from parfrac.schemes.steady import Steady
-from parfrac.terms import uneven_decay
 from parfrac.terms.equation_terms import Terms
 from parfrac.terms.field_response import fields_needed
 
@@ -27,6 +26,13 @@ _BLAS_BYTES = 16e6
 # A leap's dense matrices, and its histories with their bases.
 _POWERING_MATRICES, _HISTORY_COPIES = 2.5, 1.3
 _TRAJECTORY_SAMPLES = 500
+# A steady state's iteration: its vectors beside the basis, and the values that the basis may hold.
+_KRYLOV_WORK, _BASIS_VALUES = 16, 1 << 24
+
+
+def krylov_length(values: int) -> int:
+    """How many vectors of this size a cycle of GMRES keeps."""
+    return min(max(_BASIS_VALUES // max(values, 1), 20), 200)
 
 
 def in_units(size: float) -> str:
@@ -44,6 +50,7 @@ class Footprint:
     route: Route
     other_species: tuple["Footprint", ...] = ()
     zones: tuple[int, ...] = ()  # how many each field with a memory has
+    iterates: bool = False  # for a steady state, since species feed each other
 
     @property
     def problem(self) -> Problem:
@@ -107,9 +114,12 @@ class Footprint:
             if scheme.integrates_exactly:
                 varying = fields_needed(release.rate, source.schedule)
                 held += varying + bool(varying) + (layouts == 1)
-        held += uneven_decay.FIELDS * bool(scheme is Steady and self.terms.reaction)
         if self.route.medium:  # all of its sources go into one field
             held = bool(source or self.problem.faces)
+        if scheme is Steady:
+            iterates = not self.route.solves_directly or self.iterates
+            doubles = _KRYLOV_WORK + krylov_length(shares.share()) if iterates else 3
+            held += doubles * (2 if self.settings.precision == "single" else 1)
         levels = scheme.time_levels
         if self.settings.tolerance and not self.route.is_exact_in_time:
             levels, held = 3 * levels, held * self.route.schemes_kept

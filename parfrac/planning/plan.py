@@ -21,7 +21,7 @@ from parfrac.schemes.exponential import Exponential
 from parfrac.schemes.steady import Steady
 from parfrac.terms.coupling import Coupling
 from parfrac.terms.equation_terms import Others
-from parfrac.terms.steady_terms import own_decay
+from parfrac.terms.steady_terms import in_order, own_decay
 from parfrac.terms.storage import Storage
 
 
@@ -85,9 +85,10 @@ class Plan:
     @property
     def footprint(self) -> Footprint:
         first, *others = self.fields.values()
-        more = tuple(Footprint(other.terms, other.settings, other.route) for other in others)
+        iterates = self.motion is Motion.STEADY and len(in_order(self.problem)) < len(self.fields)
+        more = tuple(Footprint(o.terms, o.settings, o.route, iterates=iterates) for o in others)
         zones = tuple(len(each.zone_names) for each in self.storage.values() if each.zone_names)
-        return Footprint(first.terms, self.settings, self.route, more, zones)
+        return Footprint(first.terms, self.settings, self.route, more, zones, iterates)
 
     @property
     def peak_bytes(self) -> float:

@@ -31,6 +31,9 @@ _LONGEST_BATCHED_LINE, BATCH_STEPS = 512, 1024
 _STEPS_TO_A_TOLERANCE = 50
 # Schemes whose matrices have no more entries than this are cheap enough to keep many of.
 _FEW_ENTRIES = 1 << 18
+# From this many unknowns a single line settles sooner by solves than by exponentials, and beyond
+# that many any axis settles sooner by iteration.
+_SOLVED_FROM, _LONGEST_SETTLED = 512, 2049
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Route:
     schemes_kept: int
     leaps: "Leaps | None"
     medium: MediumSurvey | None = None  # if the coefficients vary everywhere
+    solves_directly: bool = False  # a steady state, unless species feed each other
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,12 @@ class Leaps:
         return count if cost < count * self.step_cost else 1
 
 
+def settles_by_solves(terms: Terms) -> bool:
+    """Whether implicit steps on a single line find its steady state."""
+    first, *others = terms.problem.unknowns
+    return not others and terms.decay <= 0 and not terms.axis_rates and first >= _SOLVED_FROM
+
+
 def choose_terms(
     problem: Problem, settings: Settings, plain: bool, others: Others
 ) -> tuple[type[Scheme], Terms]:
@@ -101,7 +111,7 @@ def choose_terms(
         return Terms(problem, settings.schedule, Treatment(midpoints, exact, plain), others)
 
     if problem.varies:
-        return Mirrored, terms_for(Mirrored)
+        return Steady if settings.scheme is Steady else Mirrored, terms_for(Mirrored)
     terms = terms_for(settings.scheme)
     if (
         settings.scheme is Factored
@@ -120,7 +130,7 @@ def choose_route(
     problem, source = terms.problem, terms.source
     if problem.varies:
         kept, medium = 4 if settings.tolerance else 2, MediumSurvey(terms, settings)
-        return Route(scheme, (), False, 0.0, False, False, kept, None, medium)
+        return Route(scheme, (), False, 0.0, scheme is Steady, False, kept, None, medium)
     compresses = settings.compress and not terms.amplifies_noise
     is_linear = issubclass(scheme, ProductForm) and not terms.reaction
     operators = tuple(
@@ -170,4 +180,6 @@ def choose_route(
         and settings.precision == "double",
         schemes_kept=48 if is_small else 4 if settings.tolerance else 2 + bool(settings.times),
         leaps=leaps,
+        solves_directly=not terms.reaction
+        and (max(sizes) <= _LONGEST_SETTLED or settles_by_solves(terms)),
     )

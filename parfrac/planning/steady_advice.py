@@ -16,6 +16,8 @@ _MOST_CELLS, _MOST_NODES = 256, 1 << 20
 
 def refuse_if_never_steady(problem: Problem, time: float) -> None:
     """For a problem of one field that is linear and does not change."""
+    if problem.varies:
+        return
     rate = own_and_rest("u", problem.reaction)[0] if problem.reaction else None
     if not rate and all(axis.conserves_mass for axis in problem.axes) and _gains(problem, time):
         raise fills_up()

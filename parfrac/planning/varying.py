@@ -25,6 +25,7 @@ from parfrac.schemes.factored import Factored
 from parfrac.schemes.mirrored.alike import entries_wanted, room_for_matrices
 from parfrac.schemes.mirrored.scheme import substeps_needed
 from parfrac.schemes.mirrored.stage import BUNDLE_POINTS
+from parfrac.schemes.steady import Steady
 from parfrac.terms.equation_terms import Terms
 from parfrac.terms.medium.levels import Levels
 from parfrac.terms.medium.lines import Lines, lines_of
@@ -48,7 +49,7 @@ def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> No
     mistakes, what = Mistakes(), "coefficients that vary from line to line or in time"
     if not any(axis.varies for axis in problem.axes):
         what = "a porosity, a withdrawal or a load"
-    if settings.scheme.name != Factored.name:
+    if settings.scheme.name not in (Factored.name, Steady.name):
         mistakes.add("scheme", f'"{settings.scheme.name}" cannot take {what}; use "factored"')
     longest = kinds.MAX_DENSE_CELLS  # type: ignore[attr-defined]
     keeps_mass = needs_flux(problem)
@@ -117,13 +118,14 @@ class MediumSurvey:
         is_fed = problem.load is not None or not all(face.is_zero for face in problem.faces)
         self._unresolved = Levels(problem, terms.schedule).warnings
         self.substeps = 1
-        if not settings.tolerance:
+        self._has_fixed_steps = not settings.tolerance and settings.scheme is not Steady
+        if self._has_fixed_steps:
             self.substeps = substeps_needed(terms, settings.step, self._limits, is_fed)
 
     @property
     def warnings(self) -> list[str]:
         told, step = mass_warnings(self._problem, self._piles_up), self._settings.step
-        if self._converging * step > 2 and not self._settings.tolerance:
+        if self._converging * step > 2 and self._has_fixed_steps:
             told.append(
                 f"the flow converges at a rate of up to {self._converging:.3g}, as it does into a "
                 "reflecting end or a well that is not given as a withdrawal, so a step of "

@@ -39,6 +39,10 @@ class Rates:
     def __str__(self) -> str:
         return f"rates {list(self.rates)} with capacities {list(self.capacities)}"
 
+    @property
+    def total_capacity(self) -> float:
+        return sum(self.capacities)
+
     def zones(self, duration: float) -> Zones:
         return Zones(np.array(self.rates), np.array(self.capacities))
 
@@ -52,6 +56,10 @@ class PowerLaw:
 
     def __str__(self) -> str:
         return f"a power law of order {self.order:.12g} with capacity {self.capacity:.12g}"
+
+    @property
+    def total_capacity(self) -> float:
+        return math.inf
 
     def zones(self, duration: float) -> Zones:
         """Zones that stand for it over a run of this length.

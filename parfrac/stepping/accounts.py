@@ -1,17 +1,20 @@
 """The budgets of a run's fields, summed over the ranks and carried from job to job."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from parfrac.arrays import pieces, shape_of, whole_box
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.equation import Problem
 from parfrac.schemes.state import RunState
+from parfrac.schemes.steady import Steady
 from parfrac.stepping.stepper import Stepper
-from parfrac.terms.budget import Budget
+from parfrac.terms.budget import Budget, mass_of_piece
 from parfrac.terms.held import HeldNodes
-from parfrac.terms.medium.pores import pore_mass_here
+from parfrac.terms.medium.pores import Pores, pore_mass_here
 
 
 class Accounts:
@@ -30,10 +33,11 @@ class Accounts:
         mine = [*state.budgets[name].sums, in_zones]
         *sums, immobile = self._team.sum(mine).tolist()
         # The steps leave the held nodes out.
-        if part.terms.decays_and_leaks and (held := HeldNodes(part.problem)):
+        is_steady = part.settings.scheme is Steady
+        if part.terms.decays_and_leaks and not is_steady and (held := HeldNodes(part.problem)):
             reacting = part.terms.reacting([axis.widths for axis in self._problem.axes])
             since = self._since or part.settings.start
-            sums[2] += part.porosity * held.integral(reacting, since, time)
+            sums[2] += self._held_porosity(name) * held.integral(reacting, since, time)
         initial, released, reacted, mobile = (storage.retardation * m for m in (*sums, mass))
         remaining = mobile + immobile
         if part.terms.decay and not part.terms.decays_and_leaks:  # nothing can leave
@@ -41,8 +45,24 @@ class Accounts:
         # What has reacted counts as lost, like what has left.
         budget = {"initial": initial, "released": released, "reacted": 0.0 - reacted}
         budget |= {"left": initial + released + reacted - remaining, "remaining": remaining}
-        budget |= {"immobile": immobile} if self._problem.parts[name].memory else {}
+        # A power law fills for ever, so its steady state has no immobile mass to tell.
+        if storage.zone_names and not (is_steady and storage.capacity == math.inf):
+            budget["immobile"] = immobile
         return budget | ({"since": self._since} if self._since else {})
+
+    def _held_porosity(self, name: str) -> float:
+        """The mean over the nodes on a field's value ends."""
+        part, sums = self._problem.parts[name], np.zeros(2)
+        if "porosity" not in part.gridded:
+            return float(Pores.of(part).at(whole_box([1] * len(part.axes))).item())
+        for piece in pieces(self._pencils.decomposition.box(self._team.rank, 0), 1 << 17):
+            for index, values in enumerate(
+                (Pores.of(part).at(piece).T, np.ones(shape_of(piece)).T)
+            ):
+                whole, free = (mass_of_piece(part.axes, values, piece, f) for f in (False, True))
+                sums[index] += whole - free
+        pores, volume = self._team.sum(sums)
+        return float(pores / volume)
 
     def saved(self, state: RunState) -> dict[str, Any]:
         """The entries for a checkpoint's progress."""

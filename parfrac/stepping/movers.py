@@ -16,7 +16,7 @@ from parfrac.planning.settings import Position
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.product_form import ProductForm
-from parfrac.stepping import steady
+from parfrac.steady.driver import SteadyDriver
 from parfrac.stepping.adaptive import Controller, copy_state
 from parfrac.stepping.batching import Batch
 from parfrac.stepping.leaping import Leap
@@ -211,13 +211,14 @@ class ToSteadyState(Mover):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._driver = steady.SteadyDriver(run.stepper)
+        self._driver = SteadyDriver(run.plan, run.pencils)
 
     def try_out(self) -> None:
-        self._driver.try_out(self.run.state)
+        """The driver has done that."""
 
     def advance(self, toward: Position, batch_up_to: Position) -> None:
         self._driver.solve(self.run.state)
+        self.run.iterations = self._driver.iterations
         self.run.arrive(1, 1)
 
 

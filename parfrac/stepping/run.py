@@ -22,6 +22,7 @@ class Run:
         self.position: Position = 0
         self.curves: Curves | None = None  # set by whoever wants them
         self.time_error = 0.0  # with a tolerance, as its trial run measured it
+        self.iterations = 0  # that a steady state took
         self.longest_step = self.last_step = self.settings.step  # counting earlier jobs too
         self.stepper = Stepper(plan, pencils)
         self.state = self.stepper.new_state()

@@ -56,11 +56,11 @@ class Solver(Run):
     def __init__(self, plan: Plan, pencils: Pencils) -> None:
         super().__init__(plan, pencils)
         self._accounts = Accounts(self.problem, pencils)
-        self._mover = mover_for(self)
         with np.errstate(all="ignore"):
             self.restart()
             for field in self.fields.values():
                 single.refuse_if_out_of_range(self.team, field)
+            self._mover = mover_for(self)
             self._mover.try_out()
 
     def run_to_the_end(self) -> None:

@@ -47,7 +47,6 @@ class Kinetics:
         """
         self._problem, self._retardations, self._team = problem, retardations, team
         self._length, self._is_forced = step / 2, is_forced
-        self._is_random = not all(each.is_repeatable for each in problem.reactions.values())
         self._is_single = len(retardations) == 1
         self._explicit_step = secant_step if self._is_single else heun_step
         self._is_lost, self._peak, self._stiff_change, self._stiff_rate = False, 0.0, 0.0, 0.0
@@ -117,8 +116,6 @@ class Kinetics:
         change, is_accurate, is_stiff = self._explicit_step(
             partial(self._rates, where=where), levels, first, self._length
         )
-        if self._is_random:  # no shorter step would agree with this one
-            is_accurate = is_accurate | ~is_stiff
         if self._is_single and is_stiff.any():
             self._note_stiffness(levels, where, first, is_stiff & (self._is_forced | ~is_accurate))
         if not (is_accurate.all() or self._is_lost):
@@ -126,8 +123,10 @@ class Kinetics:
             spread = {
                 k: v if k == "t" else np.broadcast_to(v, rest.shape) for k, v in where.items()
             }
-            given = levels[:, rest]
-            change[:, rest] = self._in_shorter_steps(given, at_nodes(spread, rest)) - given
+            given, there = levels[:, rest], at_nodes(spread, rest)
+            # Rates that are drawn at random would differ however short the steps were.
+            if is_stiff.any() or np.allclose(self._rates(given, there), first[:, rest], 1e-6, 0):
+                change[:, rest] = self._in_shorter_steps(given, there) - given
         return np.where(np.isfinite(change), change, 0) if self._is_lost else change
 
     def _in_shorter_steps(self, levels: Array, where: Where) -> Array:

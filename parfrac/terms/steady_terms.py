@@ -1,7 +1,6 @@
 """Which problems have a steady state that can be solved for: linear ones that do not change."""
 
 import contextlib
-import graphlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,6 @@ from parfrac.errors import InputError, ParfracError
 from parfrac.formulas.separation import affine_parts
 from parfrac.formulas.tree import ZERO, Expression, product, variable
 from parfrac.problem.equation import FROM_EXACT, Problem
-from parfrac.problem.lowering import lower
 from parfrac.problem.user_functions import Function
 
 # A callable that cannot be traced is compared with itself at these times.
@@ -26,22 +24,22 @@ def cannot_settle(
 def refuse_unless_steady(problem: Problem) -> None:
     """Refuse by name what changes in time, or is not linear."""
     for part in problem.parts.values():
-        if part.memory:
-            raise cannot_settle("a memory", "an open box settles to the same state without it")
-        if lower(part, 0, 1).problem.varies:
-            raise cannot_settle("a porosity, or coefficients that vary from line to line")
-        if part.source == FROM_EXACT and problem.species and problem.reactions:
+        if part.source == FROM_EXACT and len(problem.parts) > 1 and problem.reactions:
             raise cannot_settle(f'"{FROM_EXACT}" for species that react', "write the source out")
         given = [part.exact if part.source == FROM_EXACT else part.given_source]
         given += [*(well.rate for well in part.point_sources), *(face.level for face in part.faces)]
+        given += part.gridded.values()
+        given += [rate for quantity in part.gridded.values() for _, rate in quantity.addends]
         for term in filter(None, (*given, *problem.reactions.values())):
-            if term.is_data and "t" in term.depends_on:
+            if not term.function and "t" in term.depends_on:
                 raise cannot_settle("a table in time", "give a number in its place")
             if term.function and _changes(term.function, problem):
                 raise cannot_settle(
                     f"{term.function.key}, which changes in time", "take t out of it"
                 )
-    in_order(problem)
+    for group in in_order(problem):
+        for name in group:
+            linear_in(problem, name, group)
 
 
 def own_and_rest(name: str, reaction: Function) -> tuple[Expression, Expression]:
@@ -63,26 +61,41 @@ def own_decay(problem: Problem, name: str) -> Function | None:
     return Function(given.key, ("u", *problem.names, "t"), given.text, formula)
 
 
-def feeding(problem: Problem, name: str) -> Function:
-    """A species' reaction less `own_decay`, as a function of the species and the coordinates."""
-    given = problem.reactions.get(name)
-    formula = own_and_rest(name, given)[1] if given else ZERO
-    return Function("reaction", (*problem.parts, *problem.names), str(given), formula)
+def linear_in(
+    problem: Problem, name: str, group: Sequence[str]
+) -> tuple[dict[str, Expression], Expression]:
+    """A species' reaction as a rate for each species of its group, and the rest."""
+    given, rates = problem.reactions.get(name), {}
+    rest = own_and_rest(name, given)[1] if given else ZERO
+    for other in group:
+        parts = affine_parts(rest, other)
+        if parts is None or parts[0].variables & {*group}:
+            raise cannot_settle(f"a reaction of {name} that is not linear in {other}")
+        rates[other], rest = parts
+    return rates, rest
 
 
-def in_order(problem: Problem) -> Sequence[str]:
-    """The fields, each after those that feed it."""
-    feeders: dict[str, set[str]] = {name: set() for name in problem.parts}
+def refuse_if_fed(problem: Problem, group: Sequence[str]) -> None:
+    """For fields that keep all their mass: what others give them on the way is not known."""
+    for name in group:
+        if linear_in(problem, name, group)[1].variables & {*problem.parts}:
+            raise cannot_settle(f"{name}, which is fed, and neither decays nor leaves")
+
+
+def in_order(problem: Problem) -> list[list[str]]:
+    """Groups of fields that feed each other, each after those that feed it."""
+    names = list(problem.parts)
+    is_fed_by = np.eye(len(names), dtype=bool)
     for name, reaction in problem.reactions.items():
         own, rest = own_and_rest(name, reaction)
-        if others := own.variables & {*feeders}:
+        if others := own.variables & {*names}:
             raise cannot_settle(f"a rate of {name} that depends on {', '.join(sorted(others))}")
-        feeders[name] = {*feeders} & rest.variables
-    try:
-        return list(graphlib.TopologicalSorter(feeders).static_order())
-    except graphlib.CycleError as error:
-        names = " and ".join(sorted(set(error.args[1])))
-        raise cannot_settle(f"species that feed one another, as {names} do") from None
+        is_fed_by[names.index(name)] |= [other in rest.variables for other in names]
+    for _ in range(len(names).bit_length()):
+        is_fed_by = is_fed_by @ is_fed_by
+    groups = {tuple(np.flatnonzero(row)) for row in is_fed_by & is_fed_by.T}
+    ordered = sorted(groups, key=lambda group: (is_fed_by[group[0]].sum(), group))
+    return [[names[index] for index in group] for group in ordered]
 
 
 def _changes(function: Function, problem: Problem) -> bool:

@@ -19,6 +19,8 @@ class Storage:
     def __init__(self, name: str, problem: Problem, span: float) -> None:
         self._problem, self.retardation = problem, problem.retardation
         self._zones = problem.memory.zones(span) if problem.memory else None
+        # The mass for each unit of u, once the zones have caught up with it.
+        self.capacity = self.retardation + (problem.memory.total_capacity if problem.memory else 0)
         count = len(self._zones.rates) if self._zones else 0
         self.zone_names = [f"{name}.immobile{index}" for index in range(count)]
 

@@ -62,11 +62,7 @@ class Sources:
 
     def addend(self, stages: Sequence[Stage], start: float, budget: Budget) -> Addend:
         """For the step from `start`, in the layout of the last stage. It is collective."""
-        pencils, source = self._pencils, self._source
-        rates = [each.rate for each in source.products] + [each.rate for each in source.fields]
-        strengths = np.zeros(len(rates))
-        with pencils.team.deferring():
-            strengths[:] = [rate.of_steps(start, self._step)[0] for rate in rates]
+        pencils, strengths = self._pencils, self._strengths_from(start)
         multiple = self._multiple(strengths)
         if pencils.team.settle(multiple is None)[0]:
             field = self._field = self._field or pencils.zeros()
@@ -76,6 +72,24 @@ class Sources:
         assert self._field is not None and multiple is not None
         budget.released += multiple * self._step * self._mass
         return Scaled(self._field, multiple * self._step * mean_decay(self._z))
+
+    def write_rates(self, field: Field, start: float) -> float:
+        """Put the sources into a field as a rate of u, and return this rank's part of the mass."""
+        strengths, mass = self._strengths_from(start), 0.0
+        for piece in self._pencils.pieces(field):
+            pores = self._medium.pores.at(piece)
+            field.part(piece)[...] = rates = self._rates(piece, strengths, start, pores)
+            mass += mass_of_piece(self._problem.axes, (rates * pores).T, piece)
+        return mass
+
+    def _strengths_from(self, start: float) -> Array:
+        """The mean rate of each of the source's terms in a step."""
+        rates = [each.rate for each in self._source.products]
+        rates += [each.rate for each in self._source.fields]
+        strengths = np.zeros(len(rates))
+        with self._pencils.team.deferring():
+            strengths[:] = [rate.of_steps(start, self._step)[0] for rate in rates]
+        return strengths
 
     def _multiple(self, strengths: Array) -> float | None:
         """What the kept share must be multiplied by, if that is all that has changed."""

@@ -175,6 +175,27 @@ class Stage:
         )
 
 
+class _WithoutDrain(StageRule):
+    """Each node keeps its water, so the stage is plain Crank-Nicolson at any length."""
+
+    def roots(self, lines: Lines) -> tuple[Array, Array]:
+        return (np.sqrt(lines.porosity),) * 2
+
+
+class Resolvent(Stage):
+    """(I - time L)^-1 along one axis, which is the mean of a stage and of doing nothing."""
+
+    def __init__(self, medium: Medium, index: int, time: float, stored: Matrices) -> None:
+        super().__init__(medium, index, Span(True, True), 2 * time, stored)
+        self.rule = _WithoutDrain(self.rule.stencil, self.rule.span, self.rule.step)
+        self._name = index, time
+
+    def solve(self, piece: Box, values: Array, out: Array) -> None:
+        self.apply(piece, values, out)
+        out += values
+        out /= 2
+
+
 def stages_of(medium: Medium, step: float) -> list[Stage]:
     """Those of one step, in their order."""
     pencils = medium.pencils

@@ -1,0 +1,1 @@
+"""`end = "steady"`: the state of a linear problem in which nothing changes."""

@@ -1,0 +1,88 @@
+"""The steady state of all the fields: each group of them after those that feed it."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from parfrac.parallel.pencils import Pencils
+from parfrac.planning.plan import Plan
+from parfrac.problem.species import under_name
+from parfrac.schemes.state import RunState
+from parfrac.steady.direct import DirectSolver
+from parfrac.steady.group import Group
+from parfrac.steady.transport import UniformTransport, steady_transport
+from parfrac.terms.budget import Budget
+from parfrac.terms.held import HeldNodes
+from parfrac.terms.steady_terms import in_order, refuse_if_fed
+
+
+class SteadyDriver:
+    """All ranks must call its methods together. Setting it up refuses what can be foreseen."""
+
+    def __init__(self, plan: Plan, pencils: Pencils) -> None:
+        self._plan, self._pencils, self.iterations = plan, pencils, 0
+        self._groups = in_order(plan.problem)
+        self._direct: dict[str, tuple[UniformTransport, DirectSolver]] = {}
+        for name in plan.fields:
+            with self._naming(name):
+                transport = steady_transport(plan.fields[name], pencils)
+                transport.supply()
+                if isinstance(transport, UniformTransport) and [name] in self._groups:
+                    self._try_direct(name, transport)
+
+    def solve(self, state: RunState) -> None:
+        """Take the initial fields of the state to their steady state, and fill in its budgets."""
+        for names in self._groups:
+            with self._naming(*names), self._pencils_for(names) as pencils:
+                self._settle(state, names, pencils)
+
+    def _try_direct(self, name: str, transport: UniformTransport) -> None:
+        if transport.plan.route.solves_directly:
+            with self._pencils.team.together():
+                solver = DirectSolver(transport.context)
+            if not solver.forgets:
+                refuse_if_fed(self._plan.problem, [name])
+            self._direct[name] = transport, solver
+
+    def _settle(self, state: RunState, names: list[str], pencils: Pencils) -> None:
+        plan, direct = self._plan, self._direct.get(names[0])
+        transports = {
+            name: direct[0] if direct else steady_transport(plan.fields[name], pencils)
+            for name in names
+        }
+        group = Group(plan, transports, {name: state.fields[name].values for name in plan.fields})
+        if direct:
+            (name,), (transport, solver), (source, spare) = names, direct, state.work
+            field, storage = state.fields[name], plan.storage[name]
+            field.values[...] *= storage.retardation / storage.capacity  # if any of it stays
+            pencils.relabel(source, 0)
+            source.values[...] = group.supply[0]
+            solver.solve(source, field, spare)
+            HeldNodes(transport.plan.problem).write(pencils.team, field, plan.settings.start)
+            u = field.values[None]
+        else:
+            u = group.settled(np.array([state.fields[name].values for name in names], dtype=float))
+            self.iterations += group.iterations
+        for name, values, *sums in zip(names, u, group.released, group.reacted(u), strict=True):
+            field, storage = state.fields[name], plan.storage[name]
+            field.values[...] = values
+            zones = [state.fields[zone] for zone in storage.zone_names]
+            for zone in zones if storage.capacity < np.inf else ():
+                zone.values[...] = values
+            mass = storage.dissolved_mass(self._pencils, field)
+            mass += storage.immobile_mass(self._pencils, zones) / storage.retardation
+            state.budgets[name] = Budget(mass, *(plan.fields[name].porosity * s for s in sums))
+
+    @contextlib.contextmanager
+    def _pencils_for(self, names: list[str]) -> Iterator[Pencils]:
+        """An iteration works in double precision, since it must tell L u + f from round-off."""
+        own = self._pencils
+        if names[0] in self._direct or own.dtype == np.float64:
+            yield own
+        else:
+            with Pencils(own.team, own.decomposition, own.threads, "double").connected() as pencils:
+                yield pencils
+
+    def _naming(self, *names: str) -> contextlib.AbstractContextManager[None]:
+        return under_name(names[0] if self._plan.problem.species and len(names) == 1 else "")

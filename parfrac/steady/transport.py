@@ -1,0 +1,215 @@
+"""One field's transport L and its supply f, as a steady state needs them: L u + f = 0.
+
+Arrays are a rank's share in the first layout, indexed [x, y, z].
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+
+import numpy as np
+
+from parfrac.arrays import Array, Box, LowRank, pieces, size_of, whole_box
+from parfrac.operators.products import LineProduct
+from parfrac.parallel.distributed import Field, Scaled
+from parfrac.parallel.pencils import Pencils
+from parfrac.planning.field_plan import FieldPlan
+from parfrac.problem.axis import Axis
+from parfrac.schemes.context import StepContext
+from parfrac.schemes.mirrored.alike import Matrices
+from parfrac.schemes.mirrored.sources import Sources, brought_in
+from parfrac.schemes.mirrored.stage import BUNDLE_POINTS, Resolvent, operator
+from parfrac.terms.budget import Budget, mass_of_piece
+from parfrac.terms.forcing import NotSeparable
+from parfrac.terms.medium.lines import in_line_order
+from parfrac.terms.medium.share import Medium, corner
+
+
+class SteadyTransport(ABC):
+    """All ranks must call its methods together. Masses are those of the lowered problem."""
+
+    def __init__(self, plan: FieldPlan, pencils: Pencils) -> None:
+        self.plan, self.pencils, self.team = plan, pencils, pencils.team
+        self.axes = plan.terms.problem.axes
+        self.moving = [index for index, axis in enumerate(self.axes) if axis.transports]
+        self.box = pencils.decomposition.box(self.team.rank, 0)
+        self.porosity: Array = np.ones((1,) * len(self.axes))
+        # Bounds of the rates at which the transport changes anything.
+        self.slowest, self.fastest = math.inf, 0.0
+
+    @abstractmethod
+    def supply(self) -> tuple[Field, float]:
+        """f, and this rank's part of the mass that it releases in a unit of time."""
+
+    @abstractmethod
+    def _along(self, index: int, field: Field) -> None:
+        """Multiply a field by one axis' part of L."""
+
+    @abstractmethod
+    def _resolve(self, field: Field, time: float, order: list[int]) -> None:
+        """Multiply a field by (I - time L)^-1 along some axes in turn."""
+
+    def rates(self, u: Array) -> Array:
+        """L u."""
+        total = np.zeros_like(u)
+        for index in self.moving:
+            self._along(index, field := self.field_of(u))
+            total += self.values_of(field)
+        return total
+
+    def smoothed(self, u: Array, time: float) -> Array:
+        """Implicit Euler steps along each axis and back, which stand for exp(2 time L) u."""
+        if not self.moving:
+            return u
+        self._resolve(field := self.field_of(u), time, self.moving + self.moving[::-1])
+        return self.values_of(field)
+
+    @property
+    def is_free(self) -> Array:
+        """1 at the nodes that are solved for, and 0 at those that are held or inactive."""
+        lines = (axis.free_widths[span] > 0 for axis, span in zip(self.axes, self.box, strict=True))
+        return np.asarray(math.prod(np.ix_(*(1.0 * line for line in lines))) * (self.porosity > 0))
+
+    def mass(self, values: Array) -> float:
+        """This rank's part."""
+        if not size_of(self.box):
+            return 0.0
+        return mass_of_piece(self.axes, (values * self.porosity).T, self.box)
+
+    def field_of(self, values: Array) -> Field:
+        field = self.pencils.zeros()
+        field.values[...] = values
+        return field
+
+    def values_of(self, field: Field) -> Array:
+        self.pencils.move(field, 0)
+        self.team.settle()
+        return field.values
+
+    def _note_rates(self, axis: Axis, dispersion: Array, speed: Array) -> None:
+        length = float(np.ptp(axis.range))
+        tempered = max(1, axis.tempering * length) ** (axis.order - 2)
+        across = np.asarray(dispersion * tempered / length**axis.order + speed / length)
+        self.slowest = min(self.slowest, float(across.min(where=across > 0, initial=math.inf)))
+        in_a_cell = dispersion * (2 / axis.spacing) ** axis.order + speed / axis.spacing
+        self.fastest = max(self.fastest, float(np.max(in_a_cell)))
+
+
+class UniformTransport(SteadyTransport):
+    """With one matrix for all the lines of an axis."""
+
+    def __init__(self, plan: FieldPlan, pencils: Pencils) -> None:
+        super().__init__(plan, pencils)
+        for axis in self.axes:
+            left, right, velocity = axis.coefficients
+            self._note_rates(axis, left + right, np.abs(velocity))
+        self._explicit: dict[int, LineProduct] = {}
+        self._resolvents: dict[float, dict[int, LineProduct]] = {}
+
+    @property
+    def context(self) -> StepContext:
+        route = self.plan.route
+        return StepContext(self.plan.terms, self.pencils, route.operators, 1.0, route.compresses)
+
+    def supply(self) -> tuple[Field, float]:
+        unchanged, budget = dict.fromkeys(range(len(self.axes)), _Unchanged()), Budget()
+        try:
+            with self.team.together():
+                forcing, field = self.context.forcing(unchanged), self.pencils.zeros()
+            addends = forcing.addends(self.plan.settings.start, 0, budget)
+            self.team.settle()
+        except NotSeparable:
+            with self.team.together():
+                self.plan = self.plan.plain()
+            return self.supply()
+        self.pencils.combine(field, Scaled(field, 0), *addends)
+        return field, budget.released
+
+    def _along(self, index: int, field: Field) -> None:
+        time = 1 / self.slowest  # so long that I + time L loses nothing of L
+        if not self._explicit:
+            with self.team.together():
+                self._explicit = self.context.for_each_axis(lambda _, op: op.explicit(2 * time))
+        before = field.values.copy()
+        self.pencils.sweep(field, {index: self._explicit[index]}, end=0)
+        field.values[...] = (field.values - before) / time
+
+    def _resolve(self, field: Field, time: float, order: list[int]) -> None:
+        if time not in self._resolvents:
+            with self.team.together():
+                solves = self.context.for_each_axis(lambda _, line: line.resolvent(2 * time))
+            self._resolvents[time] = {index: solves[index] for index in self.moving}
+        for _ in range(2):  # the axes commute, so any order will do
+            end = self.pencils.opposite(field.layout)
+            self.pencils.sweep(field, self._resolvents[time], end=end)
+
+
+class VaryingTransport(SteadyTransport):
+    """With a matrix for each line."""
+
+    def __init__(self, plan: FieldPlan, pencils: Pencils) -> None:
+        super().__init__(plan, pencils)
+        self._medium = medium = Medium.of(plan.terms, pencils)
+        medium.bring_to(plan.settings.start)
+        self.porosity = medium.pores.at(self.box)
+        sinks = 0.0
+        for lines in (each for of_axis in medium.lines for each in of_axis.values()):
+            spreading = sum((sum(s) * d for s, d in lines.dispersion.items()), np.zeros(1))
+            speed = np.zeros(1) if lines.velocity is None else np.abs(lines.velocity)
+            pores = lines.porosity.mean()
+            self._note_rates(lines.axis, spreading / pores, speed / pores)
+            sinks = max(sinks, float(np.abs(lines.rate / lines.porosity).max()))
+        least, self.fastest, sinks = self.team.settle(-self.slowest, self.fastest, sinks)
+        self.slowest, self.fastest = min(-least, sinks or math.inf), max(self.fastest, sinks)
+        if sinks:  # a withdrawal is shared out among all the axes
+            self.moving = list(range(len(self.axes)))
+        share = pencils.decomposition.share(self.team.rank)
+        self._stored = Matrices(share, pencils.dtype, are_lasting=True)
+        self._resolvents: dict[tuple[int, float], Resolvent] = {}
+
+    def supply(self) -> tuple[Field, float]:
+        medium, start, field = self._medium, self.plan.settings.start, self.pencils.zeros()
+        with self.team.together():
+            released = Sources(medium, 1.0).write_rates(field, start)
+        for index in range(len(self.axes)) if medium.levels.feeds_stages else ():
+            medium.walker.walk(water := self.pencils.zeros(), [(index, partial(self._fed, index))])
+            field.values[...] += (brought := self.values_of(water))
+            released += self.mass(brought * self.is_free)
+        return field, released
+
+    def _fed(self, index: int, piece: Box, values: Array, out: Array) -> None:
+        """What water brings in along one axis, as a rate of u."""
+        out[...] = 0
+        out = in_line_order(out, index)
+        for rows, mass in brought_in(self._medium, index, piece, self.plan.settings.start, 1.0):
+            out[rows] += mass
+        out /= self._medium.lines[index][corner(piece)].porosity
+
+    def _along(self, index: int, field: Field) -> None:
+        self._medium.walker.walk(field, [(index, partial(self._times_lines, index))])
+
+    def _times_lines(self, index: int, piece: Box, values: Array, out: Array) -> None:
+        stencil, all_lines = self._medium.stencils[index], self._medium.lines[index][corner(piece)]
+        values, out = in_line_order(values, index), in_line_order(out, index)
+        for part in pieces(whole_box(values.shape[::-1]), BUNDLE_POINTS, uncut=[2]):
+            lines, u = all_lines.part(part[1], part[0]), values[part[::-1]]
+            matrices = operator(stencil, lines, u.shape, np.zeros((1, 1, 1)), 1.0)
+            change = matrices.product(np.ascontiguousarray(u).reshape(len(u), -1)) / stencil.shares
+            out[part[::-1]] = change.reshape(u.shape) / lines.porosity
+
+    def _resolve(self, field: Field, time: float, order: list[int]) -> None:
+        for index in self.moving:
+            if (index, time) not in self._resolvents:
+                self._resolvents[index, time] = Resolvent(self._medium, index, time, self._stored)
+        self._medium.walker.walk(field, [(i, self._resolvents[i, time].solve) for i in order])
+
+
+def steady_transport(plan: FieldPlan, pencils: Pencils) -> SteadyTransport:
+    return (VaryingTransport if plan.route.medium else UniformTransport)(plan, pencils)
+
+
+class _Unchanged:
+    """The identity, along an axis."""
+
+    def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
+        out[...] = lines if plus is None else lines + plus.left @ plus.right
