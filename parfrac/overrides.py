@@ -14,6 +14,14 @@ class Overrides:
     """Each default leaves the choice to the solver."""
 
     keeps_varying: bool = False  # treat a medium that only seems to vary as one that does
+    iterates_lines: bool = False  # store no inverse of a line that differs from the others
+    hurries_lines: bool = False  # give a line's iteration too few rounds
+    leaps_always_pay: bool = False  # as on a large grid
+    shares_all_matrices: bool = False  # hold even small ones once on each node
+    has_tiny_pieces: bool = False  # so that small grids have several pieces, rounds and batches
+    finds_few_signs: bool = False  # treat a small matrix as one that is too large to search whole
+    longest_dense: int | None = None  # the most cells for which an axis' matrix is formed
+    plane_points: int | None = None  # the most values of a plane that is taken in one pass
 
 
 OVERRIDES = Overrides()

@@ -8,6 +8,7 @@ from parfrac.errors import InputError
 from parfrac.operators import long_lines, matrix_functions, products
 from parfrac.operators.line import line_matrix
 from parfrac.operators.products import LineProduct
+from parfrac.overrides import OVERRIDES
 from parfrac.problem.axis import MAX_DENSE_CELLS, Axis
 
 _SHARED_FROM = 1000
@@ -28,7 +29,7 @@ class LineOperator(ABC):
     @property
     def is_shared(self) -> bool:
         """Whether its products are large enough to be built and held once on each node."""
-        return len(self.axis.points) >= _SHARED_FROM
+        return len(self.axis.points) >= _SHARED_FROM or OVERRIDES.shares_all_matrices
 
     @abstractmethod
     def resolvent(self, step: float, shift: float = 0.0) -> LineProduct:
@@ -99,6 +100,11 @@ class LongOperator(LineOperator):
         return self.kept_entries + 2 * self.scratch_entries(0)  # it is tried on two lines
 
 
+def longest_dense() -> int:
+    """The most cells of an axis whose matrix is formed in full."""
+    return OVERRIDES.longest_dense or MAX_DENSE_CELLS
+
+
 def choose_operator(
     axis: Axis, lines: int, steps: int, *, compress: bool, needs_matrix: bool, may_skip: bool
 ) -> LineOperator:
@@ -106,10 +112,10 @@ def choose_operator(
 
     Without `compress`, small values must keep their digits, so the matrix is dense if it can be.
     """
-    if axis.cells > MAX_DENSE_CELLS:
+    if axis.cells > longest_dense():
         if needs_matrix:
             raise InputError(
-                f'"exponential" forms whole matrices, so it takes at most {MAX_DENSE_CELLS} '
+                f'"exponential" forms whole matrices, so it takes at most {longest_dense()} '
                 f'cells on an axis, not {axis.cells}; use "factored", or fewer cells',
                 "scheme",
             )

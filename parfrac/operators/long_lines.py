@@ -17,6 +17,7 @@ from parfrac.arrays import Array, LowRank, pieces
 from parfrac.operators import hierarchy
 from parfrac.operators.matrix_functions import too_long_a_step
 from parfrac.operators.parts import HALO, Part, parts_of
+from parfrac.overrides import OVERRIDES
 from parfrac.problem.axis import Axis
 
 # What all solves of a run may err by together, and the range for one, as shares of the largest
@@ -52,7 +53,8 @@ class LongProduct:
         """out = (scale M + shift I) lines + left right, along the second to last axis."""
         size, count = lines.shape[-2:]
         for plane in np.ndindex(lines.shape[:-2]):
-            for (some,) in pieces((slice(0, count),), _VALUES_AT_ONCE // size):
+            at_once = 600 if OVERRIDES.has_tiny_pieces else _VALUES_AT_ONCE
+            for (some,) in pieces((slice(0, count),), at_once // size):
                 at = (*plane, slice(None), some)
                 values = np.ascontiguousarray(lines[at], dtype=float)
                 result = self.matrix(values)

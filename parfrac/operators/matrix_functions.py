@@ -11,6 +11,7 @@ from parfrac.operators import products
 from parfrac.operators.line import line_matrix
 from parfrac.operators.parts import parts_of
 from parfrac.operators.products import LineProduct, affine
+from parfrac.overrides import OVERRIDES
 from parfrac.problem.axis import Axis
 
 # Beyond this norm of step L, its round-off swamps the modes that change slowly.
@@ -102,7 +103,7 @@ def keeps_sign(axis: Axis) -> bool:
     if axis.stencil != "grunwald":
         return False
     size = len(axis.points)
-    if size <= _ALL_SIGNS_UP_TO:
+    if size <= _ALL_SIGNS_UP_TO and not OVERRIDES.finds_few_signs:
         return not _is_negative_off_diagonal(line_matrix(axis))
     # A row's entries change sign once on each side: the end columns and a few diagonals show it.
     parts, rows = parts_of(axis), np.arange(size)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from parfrac.arrays import Box, pieces, shape_of, within
+from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 
 # A piece has this many values or lines a thread, whichever is more.
@@ -17,6 +18,8 @@ _PLANE_POINTS = 1 << 19
 
 def piece_points(line_length: int) -> int:
     """The most values in a piece, for each thread."""
+    if OVERRIDES.has_tiny_pieces:
+        return max(40, line_length)
     return max(_PIECE_POINTS, _PIECE_LINES * line_length)
 
 
@@ -60,7 +63,9 @@ def shortest_route(
 ) -> list[tuple[int, tuple[int, ...]]]:
     """The layout and the axes of each pass, upward or downward, whichever transposes less."""
     stops, routes = sorted(set(plan.layouts)), []
-    plane_fits = math.prod(plan.shape[:2]) <= _PLANE_POINTS
+    plane_fits = math.prod(plan.shape[:2]) <= (
+        _PLANE_POINTS if OVERRIDES.plane_points is None else OVERRIDES.plane_points
+    )
     for order in (sorted(axes), sorted(axes, reverse=True)):
         route: list[tuple[int, tuple[int, ...]]] = [(start, ())]
         hops = 0

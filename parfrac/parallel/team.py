@@ -43,7 +43,7 @@ class Team:
     def settle(self, *values: float | np.bool_) -> list[float]:
         """Raise on every rank if one has failed; otherwise give the largest of each value."""
         mine = self.size - self.rank if self._failure else 0
-        failed, *largest = self.max([mine, *values]).tolist()
+        failed, *largest = self.max([mine, *map(float, values)]).tolist()
         if failed:
             first, own, self._failure = self.size - int(failed), self._failure, None
             shared: ParfracError = self._shared(own, first)

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from parfrac.operators.kinds import DenseOperator, LineOperator, choose_operator
+from parfrac.operators.kinds import DenseOperator, LineOperator, choose_operator, longest_dense
 from parfrac.operators.products import typical_entries
+from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Position, Settings
 from parfrac.planning.stability import LONGEST_ESTIMATED, growth_outruns_damping
@@ -153,7 +154,7 @@ def choose_route(
     leaps = None
     if settings.skip and has_plain_steps and not shift:
         readings = (len(settings.probes) if settings.probes_every else 0) + terms.decays_and_leaks
-        step_cost = _COST_A_STEP + sum(
+        step_cost = (1e9 if OVERRIDES.leaps_always_pay else _COST_A_STEP) + sum(
             typical_entries(size, compresses) * max(decomposition.share() / size, _COST_AN_ENTRY)
             for size in decomposition.shape
         )
@@ -181,5 +182,5 @@ def choose_route(
         schemes_kept=48 if is_small else 4 if settings.tolerance else 2 + bool(settings.times),
         leaps=leaps,
         solves_directly=not terms.reaction
-        and (max(sizes) <= _LONGEST_SETTLED or settles_by_solves(terms)),
+        and (max(sizes) <= min(_LONGEST_SETTLED, longest_dense()) or settles_by_solves(terms)),
     )

@@ -51,7 +51,7 @@ def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> No
         what = "a porosity, a withdrawal or a load"
     if settings.scheme.name not in (Factored.name, Steady.name):
         mistakes.add("scheme", f'"{settings.scheme.name}" cannot take {what}; use "factored"')
-    longest = kinds.MAX_DENSE_CELLS  # type: ignore[attr-defined]
+    longest = kinds.longest_dense()
     keeps_mass = needs_flux(problem)
     for name, axis in zip(problem.names, problem.axes, strict=True):
         if axis.stencil == "fourth-order":

@@ -67,7 +67,9 @@ class Group:
         if may_keep and not makes_mass:
             u += self._what_stays(system, completed, initial * is_free, is_closed)
         self.iterations = system.iterations
-        return np.asarray(u * [each.porosity > 0 for each in self._transports])
+        return np.array(
+            [v * (each.porosity > 0) for v, each in zip(u, self._transports, strict=True)]
+        )
 
     @property
     def _mobile(self) -> list[int]:

@@ -5,7 +5,7 @@ import pytest
 
 import parfrac as pf
 from parfrac.operators.varying import iteration
-from parfrac.operators.varying.bundle import make_bundle
+from parfrac.operators.varying.bundle import Bundle, make_bundle
 from parfrac.operators.varying.stencil import LineStencil, Sides
 
 
@@ -36,9 +36,10 @@ def test_it_is_right_and_takes_few_products(
     right = rng.random((stencil.size, lines)) * np.geomspace(1e-200, 1e100, lines)
     right[:, 1] = 0
     bundle = make_bundle(stencil, dispersion, np.full(shape, 0.3), None, np.ones(right.shape), -1)
-    products, correct = [], iteration._Rounds._correct
-    monkeypatch.setattr(iteration._Rounds, "_correct", lambda *a: products.append(1) or correct(*a))
+    products, times = [], Bundle.times
+    monkeypatch.setattr(Bundle, "times", lambda *a: products.append(a[0]) or times(*a))
     found = iteration.solve(bundle, right.copy(), stiffness)
+    corrections = [matrices for matrices in products if matrices is not bundle and matrices.tails]
     wanted = np.linalg.solve(bundle.dense(), right.T[..., None])[..., 0].T
     assert (np.abs(found - wanted) <= 1e-9 * np.abs(wanted).max(axis=0)).all()
-    assert len(products) <= most
+    assert len(corrections) <= most

@@ -59,8 +59,8 @@ def test_a_solve_and_a_product_equal_the_dense_ones(seed, kind):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("planes", [(), (2,)])
-def test_lines_of_any_layout_are_scaled_and_added_to(planes, dtype, monkeypatch):
-    monkeypatch.setattr("parfrac.operators.long_lines._VALUES_AT_ONCE", 600)
+def test_lines_of_any_layout_are_scaled_and_added_to(planes, dtype, override):
+    override(has_tiny_pieces=True)
     axis, chance = pf.Axis((0, 1), 301, 1.5, d_left=1), np.random.default_rng(0)
     lines = chance.random((*planes, 5, 300)).astype(dtype).swapaxes(-1, -2)
     plus = LowRank(chance.random((300, 2)), chance.random((*planes, 2, 5)))

@@ -8,7 +8,6 @@ import pytest
 
 import parfrac as pf
 from parfrac.operators.kinds import LongOperator
-from parfrac.planning import route
 
 
 @pytest.mark.parametrize(
@@ -20,12 +19,12 @@ from parfrac.planning import route
         ("douglas", (4, 5, 300), None),
     ],
 )
-def test_a_run_without_matrices_equals_the_dense_one(scheme, cells, reaction, monkeypatch):
+def test_a_run_without_matrices_equals_the_dense_one(scheme, cells, reaction, override):
     axes = [pf.Axis((0, 1), n, 1.6, d_left=0.02, d_right=lambda c: c / 50) for n in cells]
     bump = " * ".join(f"sin(pi*{name})^4" for name in "xyz"[: len(cells)])
     problem = pf.Problem(axes, bump, source=f"t * {bump}", reaction=reaction)
     expected = pf.solve(problem, 0.1, 4, scheme=scheme, estimate=False).gather()
-    monkeypatch.setattr(route, "choose_operator", lambda axis, *_, **__: LongOperator(axis, 4))
+    override(longest_dense=1)
     u = pf.solve(problem, 0.1, 4, scheme=scheme, estimate=False).gather()
     np.testing.assert_allclose(u, expected, rtol=0, atol=1e-12)
     assert not np.array_equal(u, expected)

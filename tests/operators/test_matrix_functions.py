@@ -70,10 +70,10 @@ def test_a_shifted_resolvent_solves_its_system(boundary, step, shift):
 
 @pytest.mark.parametrize("boundary", ["absorbing", "reflecting", "periodic"])
 @pytest.mark.parametrize("d_left", ["1 + x/9", "exp(9*x)", "1 + (x > 0.5)"])
-def test_a_sample_of_a_long_line_shows_its_signs(d_left, boundary, monkeypatch):
+def test_a_sample_of_a_long_line_shows_its_signs(d_left, boundary, override):
     axis = pf.Axis(
         (0, 1), 300, 1.2, d_left=d_left, stencil="grunwald", form="flux", boundary=boundary
     )
     expected = keeps_sign(axis)
-    monkeypatch.setattr("parfrac.operators.matrix_functions._ALL_SIGNS_UP_TO", 0)
+    override(finds_few_signs=True)
     assert keeps_sign(axis) == expected == (d_left == "1 + x/9")

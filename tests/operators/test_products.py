@@ -11,7 +11,6 @@ import parfrac as pf
 from parfrac.arrays import LowRank
 from parfrac.operators import gemm, matrix_functions, products
 from parfrac.parallel.pencils import Pencils
-from parfrac.planning import route
 
 LONG = {"range": (0, 20), "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}
 
@@ -108,11 +107,11 @@ def test_lines_go_in_batches_only_where_the_blas_gains(library, chosen, monkeypa
 
 @pytest.mark.parametrize("scheme", ["factored", "exponential"])
 @pytest.mark.parametrize("reaction", [None, "-0.3 * u"])
-def test_skipping_ahead_equals_stepping(scheme, reaction, monkeypatch):
+def test_skipping_ahead_equals_stepping(scheme, reaction, monkeypatch, override):
     problem = small_problem(reaction=reaction)
     stepped = [state.gather() for state in pf.iterate(problem, 0.23, 230, scheme=scheme)]
     sweeps = counting(monkeypatch, Pencils, "sweep")
-    monkeypatch.setattr(route, "_COST_A_STEP", 1e9)  # as on a large grid, where any leap pays
+    override(leaps_always_pay=True)
     skipped = {
         state.step: state.gather()
         for state in pf.iterate(problem, 0.23, 230, scheme=scheme, every=0.1)

@@ -10,7 +10,7 @@ import pytest
 
 import parfrac as pf
 from parfrac.operators.products import Dense
-from parfrac.parallel import passes, shared_memory
+from parfrac.parallel import shared_memory
 from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.distributed import Scaled, Separable
 from parfrac.parallel.exchanges import choice, overlapped, shared
@@ -27,12 +27,9 @@ def team():
 
 
 @pytest.fixture
-def tiny_pieces(monkeypatch):
+def tiny_pieces(override):
     """So that small grids have several pieces and rounds."""
-    monkeypatch.setattr(passes, "_PIECE_POINTS", 40)
-    monkeypatch.setattr(passes, "_PIECE_LINES", 1)
-    monkeypatch.setattr(overlapped, "_SMALLEST_MESSAGE", 1)
-    monkeypatch.setattr(overlapped, "_MOST_ROUNDS", 4)
+    override(has_tiny_pieces=True)
 
 
 def sweeps_of_every_kind(pencils):
@@ -73,9 +70,9 @@ def sweeps_of_every_kind(pencils):
     ],
 )
 def test_every_way_gives_the_same_bits_and_the_right_values(
-    shape, precision, plane_points, team, tiny_pieces, monkeypatch
+    shape, precision, plane_points, team, tiny_pieces, monkeypatch, override
 ):
-    monkeypatch.setattr(passes, "_PLANE_POINTS", plane_points)
+    override(plane_points=plane_points)
     grids = [(p, team.size // p) for p in range(1, team.size + 1) if team.size % p == 0]
     for plan in dict.fromkeys(decompose(shape, team.size, grid) for grid in grids):
         found = {}

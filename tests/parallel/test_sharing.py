@@ -71,10 +71,10 @@ def test_a_failure_on_one_rank_reaches_all(team, when):
 
 
 @pytest.mark.parametrize("scheme", ["factored", "exponential"])
-def test_a_run_with_shared_matrices_gives_the_same_field(scheme, monkeypatch):
+def test_a_run_with_shared_matrices_gives_the_same_field(scheme, override):
     axes = [pf.Axis((0, 1), 200, 1.5, d_left=0.01), pf.Axis((0, 1), 40, 1.8, riesz=0.01)]
     problem = pf.Problem(axes, "sin(pi*x)^4 * sin(pi*y)^4", source="x * y", reaction="-u")
     expected = pf.solve(problem, 0.1, 3, scheme=scheme).gather(None)
-    monkeypatch.setattr("parfrac.operators.kinds._SHARED_FROM", 0)
+    override(shares_all_matrices=True)
     shared = pf.solve(problem, 0.1, 3, scheme=scheme).gather(None)
     np.testing.assert_allclose(shared, expected, rtol=0, atol=1e-14)

@@ -12,7 +12,6 @@ from scipy.integrate import solve_ivp
 
 import parfrac as pf
 from parfrac.operators.varying import iteration
-from parfrac.schemes.mirrored import alike
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(the cell Peclet|the velocity varies|a step of|the flow (enters|converges))"
@@ -29,9 +28,9 @@ def on_the_varying_path(override):
 
 
 @pytest.fixture(params=["stored", "iterated"])
-def either_way(request, monkeypatch):
+def either_way(request, override):
     if request.param == "iterated":
-        monkeypatch.setattr(alike.Matrices, "maps", lambda *_: None)
+        override(iterates_lines=True)
 
 
 SPANS = [{"range": (0, 1), "cells": n, "order": a} for n, a in ((7, 1.5), (6, 1.8), (8, 1.3))]
@@ -118,14 +117,14 @@ def swirling(form="flux", boundary="reflecting", cells=(9, 8, 7), order=1.6, d=0
 
 
 @pytest.mark.mpi
-def test_any_process_grid_gives_the_answer_of_one_rank(monkeypatch):
+def test_any_process_grid_gives_the_answer_of_one_rank(override):
     from mpi4py import MPI
 
     problem = swirling(porosity="where((x > 0.6) * (y < 0.3), 0, 0.2 + 0.1*x*z)", source="x*y*t")
     ends = [{"value": "y + t"}, "outflow"]
     problem = replace(problem, axes=(replace(problem.axes[0], boundary=ends), *problem.axes[1:]))
     alone = solve(problem, 0.1, 1, comm=MPI.COMM_SELF)
-    monkeypatch.setattr(alike.Matrices, "maps", lambda *_: None)
+    override(iterates_lines=True)
     size = MPI.COMM_WORLD.size
     for grid in {(size, 1), (2, size // 2) if size % 2 == 0 else (1, size)}:
         shared = solve(problem, 0.1, 1, process_grid=grid)
@@ -144,11 +143,11 @@ ENDS = [
 
 
 @pytest.mark.parametrize("ends", ENDS, ids=str)
-def test_one_line_is_stepped_as_by_the_plain_scheme(ends, monkeypatch):
+def test_one_line_is_stepped_as_by_the_plain_scheme(ends, override):
     choices = [(1.4, "second-order", 0), (1.7, "grunwald", 2), (2, "second-order", 0)]
-    ways = itertools.cycle([alike.Matrices.maps, lambda *_: None])
+    ways = itertools.cycle([False, True])
     for form, (order, stencil, tempering) in itertools.product(("flux", "pointwise"), choices):
-        monkeypatch.setattr(alike.Matrices, "maps", next(ways))
+        override(iterates_lines=next(ways))
         slope = 0 if form == "pointwise" and "reflecting" in ends else 0.5
         keys = {"d_left": 0.02, "d_right": 0.03, "velocity": 1}
         given = {key: f"{size} * (1 + {slope} * x)" for key, size in keys.items()}
@@ -310,10 +309,9 @@ def test_single_precision(either_way):
     assert 0 < np.abs(ours - theirs).max() < 1e-6
 
 
-def test_an_iteration_that_stalls_ends_the_run_with_a_step_that_would_do(monkeypatch):
-    monkeypatch.setattr(alike.Matrices, "maps", lambda *_: None)
-    monkeypatch.setattr(iteration, "_MOST_ITERATIONS", 1)
-    monkeypatch.setattr(iteration, "_MOST_ROUNDS", 4)
+def test_an_iteration_that_stalls_ends_the_run_with_a_step_that_would_do(override):
+    override(iterates_lines=True)
+    override(hurries_lines=True)
     problem = pf.Problem(pf.Axis((0, 1), 40, 1.2, d_left="exp(3*sin(40*x)) + 0*t*x + t"), "x")
     with pytest.raises(pf.RunError, match=r"does not converge.*use a step of") as caught:
         solve(problem, 1, 1)
@@ -322,9 +320,9 @@ def test_an_iteration_that_stalls_ends_the_run_with_a_step_that_would_do(monkeyp
 
 
 @pytest.mark.parametrize("d", [1, 10, 1000])
-def test_stiff_and_rough_lines_are_iterated_to_what_their_matrices_give(d, monkeypatch):
+def test_stiff_and_rough_lines_are_iterated_to_what_their_matrices_give(d, override):
     x = pf.Axis((0, 40), 40, 1.5, riesz=f"{d} * exp(3*sin(x/3 + y)) * (1 + t)", form="flux")
     problem = pf.Problem([x, pf.Axis((0, 4), 4, 2)], "sin(pi*x/40)")
     stored = solve(problem, 1, 1).gather()
-    monkeypatch.setattr(alike.Matrices, "maps", lambda *_: None)
+    override(iterates_lines=True)
     assert 0 < np.abs(solve(problem, 1, 1).gather() - stored).max() < 1e-9

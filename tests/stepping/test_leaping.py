@@ -102,8 +102,8 @@ def test_a_long_leaping_run_stops_between_leaps(stop, here):
 
 
 @pytest.mark.parametrize("steps", [2, 64, 65, 127])
-def test_axes_that_are_alike_keep_their_own_vectors(steps, monkeypatch):
-    monkeypatch.setattr(route, "_COST_A_STEP", 1e9)  # as on a large grid, where any leap pays
+def test_axes_that_are_alike_keep_their_own_vectors(steps, override):
+    override(leaps_always_pay=True)
     alike = pf.Axis((0, 3), 9, 1.5, d_left=0.3, boundary="reflecting")
     axes = [alike, pf.Axis((0, 3), 7, 1.8, d_right=0.2), alike]
     wells = [{"position": [0.5, 1, 2], "rate": "1 + t"}, {"position": [2.2, 2, 1], "rate": 1}]
@@ -127,12 +127,12 @@ def test_probes_end_the_leaps_unless_they_have_a_spacing():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", ["factored", "exponential"])
-def test_leaps_equal_stepping_on_any_process_grid(scheme, monkeypatch):
+def test_leaps_equal_stepping_on_any_process_grid(scheme, monkeypatch, override):
     from mpi4py import MPI
 
     problem, size = forced(3, "-u"), MPI.COMM_WORLD.size
     stepped = run(problem, scheme, 12, every=0.3, skip=False, comm=MPI.COMM_SELF)
-    monkeypatch.setattr(route, "_COST_A_STEP", 1e9)
+    override(leaps_always_pay=True)
     sweeps = counted_sweeps(monkeypatch)
     for columns in (n for n in (1, 2, 3, 4) if size % n == 0):
         sweeps.clear()

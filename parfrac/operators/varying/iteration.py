@@ -16,6 +16,7 @@ from parfrac.arrays import Array
 from parfrac.operators.varying import banded
 from parfrac.operators.varying.bundle import Bands, Bundle
 from parfrac.operators.varying.rational import Ratio, ratio_for
+from parfrac.overrides import OVERRIDES
 
 # On a line's residual, relative to its right side, both in the 2-norm.
 TOLERANCE = 2e-11
@@ -52,7 +53,7 @@ def solve(bundle: Bundle, right: Array, stiffness: float) -> Array:
     is_last_resort = False
     with np.errstate(all="ignore"):
         rounds, trusted = _Rounds(bundle, precision, stiffness, False), np.ones(len(sizes))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(4 if OVERRIDES.hurries_lines else _MOST_ROUNDS):
             wanted = allowed / np.maximum(sizes, allowed)
             within_reach = (
                 np.maximum(wanted, single_gain) if precision is np.float32 else wanted / 2
@@ -137,7 +138,7 @@ class _Rounds:
         np.multiply(right, 1 / np.where(sizes > 0, sizes, 1), out=r, casting="same_kind")
         r += _FLOOR
         goal, squares = wanted**2, np.full(len(sizes), np.inf)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(1 if OVERRIDES.hurries_lines else _MOST_ITERATIONS):
             z = self._correct(r, left)
             before, squares = squares, _dots(left, left)
             if not (squares <= np.maximum(_QUICK**2 * before, goal)).all():
@@ -159,7 +160,7 @@ class _Rounds:
         shadow, p, v, t = r.copy(), r.copy(), np.empty_like(r), np.empty_like(r)
         scratch = self._fluxes[:-1]
         squares = rho = _dots(r, r)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(1 if OVERRIDES.hurries_lines else _MOST_ITERATIONS):
             z = self._correct(p, v)
             alpha = _ratio(rho, _dots(shadow, np.subtract(p, v, out=v)), squares > goal)
             total += np.multiply(z, alpha, out=scratch)
@@ -219,7 +220,9 @@ def _round_off(bundle: Bundle, solution: Array) -> Array:
     assert bundle.bands is not None
     parts = (*bundle.bands, *(4 * tail.coefficient for tail in bundle.tails))
     largest = sum(np.abs(part).max(axis=0) for part in parts)
-    return np.minimum(4 * math.ulp(1) * largest * _norms(solution), 1e-6)
+    # A band solve is backward stable, so it is believed on much stiffer lines than an iteration.
+    most = 1e-6 if bundle.tails else 1e-2 * math.sqrt(len(solution))
+    return np.minimum(4 * math.ulp(1) * largest * _norms(solution), most)
 
 
 def _dots(one: Array, other: Array) -> Array:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parfrac.arrays import Array, Box, even_split, overlap, size_of
+from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.exchanges.base import Exchange, Group, Leg, Links, Traffic, place
@@ -36,7 +37,8 @@ _unfinished: set["_Transfer"] = set()
 
 def round_count(plan: Decomposition, link: int) -> int:
     """The rounds that a transpose is cut into."""
-    return max(1, min(_MOST_ROUNDS, plan.share() // plan.peers(link) // _SMALLEST_MESSAGE))
+    most, smallest = (4, 1) if OVERRIDES.has_tiny_pieces else (_MOST_ROUNDS, _SMALLEST_MESSAGE)
+    return max(1, min(most, plan.share() // plan.peers(link) // smallest))
 
 
 class _Rounds:

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from parfrac.arrays import Array, pieces, whole_box
 from parfrac.operators import gemm
+from parfrac.overrides import OVERRIDES
 from parfrac.parallel.distributed import lines_along
 from parfrac.parallel.passes import piece_points
 from parfrac.terms.medium.lines import Lines, in_line_order
@@ -118,6 +119,8 @@ class Matrices:
         build: Callable[[Lines], Array],
     ) -> StoredMaps | None:
         """The stored matrices for lines of this shape; None if those are better iterated."""
+        if OVERRIDES.iterates_lines:
+            return None
         size, count = shape[0], math.prod(shape[1:])
         along_slow, runs = lines.spread[1] == 1, _runs(lines, shape)
         if runs and (len(runs) == 1 or count >= _SHORTEST_RUN * len(runs)):

@@ -109,7 +109,7 @@ def test_it_is_where_a_long_run_ends_and_has_an_estimate(here):
         ({}, {"source": lambda x, t: 1 if t < 500 else 0}, "source, which changes in time"),
         ({"boundary": {"value": "t"}}, {}, "x.boundary.0.value, which changes"),
         ({"boundary": {"value": [[0, 1], [9, 1]]}}, {}, "a table"),
-        ({}, {"memory": {"rates": [1], "capacities": [1]}}, "a memory"),
+        ({"riesz": "1 + t"}, {}, "riesz, which changes in time"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:the cell Peclet")
@@ -133,10 +133,11 @@ def test_a_chain_of_species_settles_in_the_order_in_which_they_feed():
 
 
 @pytest.mark.parametrize(
-    ("back", "message"), [("b", "species that feed one another"), (0, "neither decays nor leaves")]
+    ("a", "b", "message"),
+    [("-a", "a", "neither decays nor leaves"), ("b^2 - a", "a - b", "not linear in b")],
 )
-def test_species_that_cannot_be_taken_in_turn_are_refused(back, message):
-    species = {"a": {"initial": 1, "reaction": f"{back} - a"}, "b": {"reaction": f"a - {back}"}}
+def test_species_that_cannot_settle_are_refused(a, b, message):
+    species = {"a": {"initial": 1, "reaction": a}, "b": {"reaction": b}}
     with pytest.raises(pf.InputError, match=message):
         steady(pf.Problem(pf.Axis((0, 1), 8, 2, riesz=1, boundary="reflecting"), species=species))
 
