@@ -20,7 +20,8 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps refusals quick
 
 from parfrac.arrays import Array
-from parfrac.operators.parts import Indices, Part, Side
+from parfrac.geometry.points import Indices
+from parfrac.operators.parts import Part, Side
 from parfrac.operators.skeletons import choose_skeleton
 from parfrac.problem.axis import Axis
 

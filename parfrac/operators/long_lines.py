@@ -16,7 +16,8 @@ import scipy  # its submodules load on first use, which keeps refusals quick
 from parfrac.arrays import Array, LowRank, pieces
 from parfrac.operators import hierarchy
 from parfrac.operators.matrix_functions import too_long_a_step
-from parfrac.operators.parts import HALO, Part, parts_of
+from parfrac.operators.parts import Part, parts_of
+from parfrac.operators.stencil import HALO
 from parfrac.overrides import OVERRIDES
 from parfrac.problem.axis import Axis
 

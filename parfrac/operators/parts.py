@@ -1,29 +1,24 @@
-"""An axis' matrix L as a sum of parts, each a band matrix times a convolution: O(n) numbers.
+"""The matrix that all of an axis' lines share, as band matrices times convolutions: O(n) numbers.
 
 A fractional part's convolution gives what crosses the faces between nodes, and its bands
 difference that. In the flux form the coefficients scale it before; in the pointwise form, after.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.geometry.ends import End
-from parfrac.operators import kernels
-from parfrac.operators.weights import STENCILS
+from parfrac.geometry.points import Indices
+from parfrac.operators.assembly import LineSystem, assemble, by_sides
+from parfrac.operators.stencil import HALO, Convolution, LineStencil, Sides
 from parfrac.problem.axis import Axis, Coefficients
 
-Indices: TypeAlias = NDArray[np.intp]
 Side: TypeAlias = Literal["left", "right"]
 
-# A convolution's targets run this far past the ends, which is more than any band reaches.
-HALO = 4
 _LARGEST_ENTRY = 1e100
 
 
@@ -56,11 +51,7 @@ class Part:
 
     def sent(self, targets: Indices, sources: Indices) -> Array:
         """Entries of F, at indices that broadcast."""
-        values: Array = self.kernel[(targets + self.size + HALO) - sources]
-        for source, column in self.walls.items():
-            if (sources == source).any():
-                values += column[targets + HALO] * (sources == source)
-        return values
+        return Convolution(self.kernel, self.walls).entries(targets, sources)
 
     def entries(self, rows: Indices, columns: Indices) -> Array:
         """Entries of B F, at indices that broadcast."""
@@ -109,11 +100,12 @@ def end_column(axis: Axis, side: int) -> Array:
 def _parts_with_columns(axis: Axis, factor: float) -> list[Part]:
     """The parts, in which held nodes receive nothing, but still send."""
     with np.errstate(all="ignore"):
-        parts = fractional_parts(axis)
-        parts.append(_local_part(axis, parts))
+        system = _assembled(axis, factor)
+        parts = [_fractional_part(system.stencil, *tail) for tail in system.tails.items()]
+        parts.append(_local_part(system))
         for part in parts:
             part.bands[:, axis.held] = 0
-        parts = [_trimmed(part, factor / axis.widths) for part in parts if part.bands.any()]
+        parts = [_trimmed(part, axis.spacing / axis.widths) for part in parts if part.bands.any()]
     if not all(np.abs(part.bands).max() < _LARGEST_ENTRY for part in parts):
         raise InputError("the coefficients overflow on this grid and step; rescale the problem")
     return parts
@@ -125,128 +117,53 @@ def _without_columns(part: Part, nodes: list[int]) -> Part:
     return replace(part, walls=part.walls | cancelling)
 
 
-def _net_velocity(axis: Axis, coefficients: Coefficients) -> Array:
-    """The velocity, with the first-derivative term of the tempered operators folded in."""
-    left, right, velocity = coefficients
-    drift: float = kernels.tempered_drift(axis) * axis.spacing ** (1 - axis.order)
-    return velocity + (left - right) * drift
+def _assembled(axis: Axis, factor: float) -> LineSystem:
+    stencil = LineStencil(axis, lines_differ=False)
+
+    def at_places(key: str) -> Array | None:
+        values = getattr(axis.coefficients, key)
+        if stencil.is_flux:
+            low, high = (
+                getattr(axis.at_end(side), key) if end.has_half_cell else values[[-side]]
+                for side, end in enumerate(axis.ends)
+            )
+            faces = np.concatenate([values[-1:] if axis.is_periodic else low, values, high])
+            values = faces[axis.unknowns.start : axis.unknowns.stop + 1]
+        return values[:, None] if values.any() else None
+
+    left, right, velocity = map(at_places, Coefficients._fields)
+    # The two derivatives leave by an outlet in different ways.
+    dispersion = by_sides(left, right, may_join=not any(end.is_outlet for end in axis.ends))
+    return assemble(stencil, dispersion, velocity, factor, 1)
 
 
-def fractional_parts(axis: Axis) -> list[Part]:
-    """A part for each derivative, or one for both if their coefficients are in proportion.
-
-    Held nodes still send and receive, and the rows are not yet divided by the widths.
-    """
-    left, right, _ = axis.coefficients
-    size, scale = len(axis.points), axis.spacing ** (1 - axis.order)
-    kernel = kernels.left_kernel(axis, size + HALO)
-
-    def part(coefficient: Array, on_left: float, on_right: float) -> Part:
-        walls: dict[int, Array] = {}
-        if on_left:
-            walls = {j: on_left * c for j, c in _left_walls(axis, kernel, *axis.ends).items()}
-        if on_right:  # mirrored, the left derivative's faces are the right one's
-            for j, column in _left_walls(axis, kernel, *axis.ends[::-1]).items():
-                walls[size - 1 - j] = walls.get(size - 1 - j, 0) - on_right * column[::-1]
-        shares: dict[Side, float] = {"left": on_left, "right": on_right}
-        sides = tuple(side for side, share in shares.items() if share)
-        bands = _differences(axis, coefficient * scale)
-        for side in _outflows(axis):
-            at_end = axis.at_end(side).left if on_left else axis.at_end(side).right
-            _open(bands, side, at_end[0] * scale, centred=bool(on_left) == bool(side))
-        return Part(sides, -2, bands, on_left * kernel - on_right * kernel[::-1], walls)
-
-    total = left + right
-    if not total.any():
-        return []
-    on_left, on_right = left.max() / total.max(), right.max() / total.max()
-    if not _outflows(axis) and np.allclose(left * on_right, right * on_left, rtol=1e-14, atol=0):
-        return [part(total, on_left, on_right)]
-    return [part(*given) for given in ((left, 1, 0), (right, 0, 1)) if given[0].any()]
+def _fractional_part(stencil: LineStencil, sides: Sides, coefficient: Array) -> Part:
+    """Its bands are for the faces after the unknowns i - 2 to i + 1."""
+    crossed, bands = stencil.crossed(through_outlets=False), np.zeros((4, stencil.size))
+    at_faces = coefficient if stencil.is_flux else np.ones_like(crossed)
+    for shift, weights in stencil.with_neighbours(at_faces).items():
+        flux = (weights * crossed)[:, 0]
+        bands[2 + shift] += flux[1:]
+        bands[1 + shift] -= flux[:-1]
+    for side in (side for side, end in enumerate(stencil.axis.ends) if end.is_outlet):
+        leaving = (2 * side - 1) * at_faces[-side] * stencil.outlet_weights(sides, side)
+        bands[[2 - side, 1 + side], -side] += leaving
+    if not stencil.is_flux:
+        bands *= coefficient[:, 0]
+    shares: dict[Side, float] = {"left": sides.left, "right": sides.right}
+    return Part(tuple(side for side in shares if shares[side]), -2, bands, *stencil.flux(sides))
 
 
-def _left_walls(axis: Axis, kernel: Array, low: End, high: End) -> dict[int, Array]:
-    """What the left derivative's `kernel` lacks at ends of these kinds, as in `Part.walls`."""
-    size = len(axis.points)
-    walls: dict[int, Array] = defaultdict(lambda: np.zeros(size + 2 * HALO - 1))
-    if low.is_wall:
-        walls[0][HALO:] += kernels.wall_correction(axis, kernel[size + HALO : -1])
-    if low.is_continued:
-        walls[0] += kernels.tempered_drift(axis) - np.cumsum(kernel)[size:-1]
-    if high.is_continued:
-        # The stencil looks a node or two ahead. Past an outflow end it sees the mirror image,
-        # which gives the zero gradient to second order.
-        walls[size - 1 - high.is_outlet] += np.cumsum(kernel)[: size + 2 * HALO - 1]
-    return walls
-
-
-def _local_part(axis: Axis, fractional: list[Part]) -> Part:
-    """The advection."""
-    size, velocity = len(axis.points), _net_velocity(axis, axis.coefficients)
-    bands = np.zeros((7, size))
-    if velocity.any():
-        forward = _differences(axis, -np.maximum(velocity, 0))
-        backward = _differences(axis, -np.minimum(velocity, 0))
-        for offset, weight in STENCILS[axis.stencil].face_value.items():
-            bands[1 + offset : 5 + offset] += weight * forward
-            bands[2 - offset : 6 - offset] += weight * backward
-    for side in _outflows(axis):  # the flow carries the end's own value through it
-        bands[3, -side] += (1 - 2 * side) * _net_velocity(axis, axis.at_end(side))[0]
+def _local_part(system: LineSystem) -> Part:
+    """The advection. Past a value end, its bands reach that end's node."""
+    axis, size = system.stencil.axis, system.stencil.size
+    bands = np.array([system.bands[offset][:, 0] for offset in range(-3, 4)])
     offsets = np.arange(-size - HALO, size + HALO)
     identity = (offsets % size if axis.is_periodic else offsets) == 0
     targets = np.arange(-HALO, size + HALO - 1)
     beyond = {0: targets < 0, size - 1: targets >= size}
-    part = Part(
-        (), -3, bands, identity.astype(float), {j: beyond[j].astype(float) for j in axis.held}
-    )
-    if size > 1 and axis.stencil != "grunwald":
-        if axis.ends[0].is_wall:
-            _upwind_into_wall(part, fractional, 0, 1, -velocity[0])
-        if axis.ends[1].is_wall:
-            _upwind_into_wall(part, fractional, size - 1, -1, velocity[-1])
-    return part
-
-
-def _outflows(axis: Axis) -> list[int]:
-    return [side for side, end in enumerate(axis.ends) if end.is_outlet]
-
-
-def _open(bands: Array, side: int, coefficient: float, *, centred: bool) -> None:
-    """Let a flux through an end: the outer face's, or the mean of the two faces round the end."""
-    inner, outer, sign = 2 - side, 1 + side, 2 * side - 1
-    bands[[inner, outer] if centred else [outer], -side] += sign * coefficient / (1 + centred)
-
-
-def _upwind_into_wall(local: Part, others: list[Part], wall: int, inward: int, flow: float) -> None:
-    """Lean the face before a wall upwind, just enough that the wall node draws no mass to itself.
-
-    Otherwise a pile-up thinner than a cell feeds on itself and grows. Where the grid resolves
-    the pile-up, nothing changes.
-    """
-    beside = np.array([wall + inward])
-    given = sum(part.entries(beside, beside - inward)[0] for part in (*others, local))
-    lean = min(-given, flow / 2)
-    if lean > 0:
-        for row, toward in ((wall, inward), (wall + inward, -inward)):
-            local.bands[-local.first, row] -= lean
-            local.bands[toward - local.first, row] += lean
-
-
-def _differences(axis: Axis, coefficient: Array) -> Array:
-    """Bands for the faces i - 2 to i + 1: what crosses i's upper face, less its lower one."""
-    is_flux = axis.form == "flux"
-    faces = np.zeros((3, axis.cells))  # each face from the one before, itself and the next
-    faces[1] = coefficient if is_flux else 1
-    if is_flux and STENCILS[axis.stencil].accuracy == 4:
-        # Faces q whose differences are exact to h^4 hold q - h^2 q''/24, and so must d q.
-        after = np.diff(coefficient, append=coefficient[0 if axis.is_periodic else -1])
-        faces[0], faces[2] = np.roll(after, 1) / 24, -after / 24
-    bands = np.zeros((4, axis.cells + 1))  # nothing crosses an end
-    bands[1:, :-1] = faces
-    bands[:-1, 1:] -= faces
-    if axis.is_periodic:
-        bands[:, 0] += bands[:, -1]
-    return bands[:, axis.unknowns] * (1 if is_flux else coefficient)
+    walls = {node: beyond[node].astype(float) for node in axis.held}
+    return Part((), -3, bands, identity.astype(float), walls)
 
 
 def _trimmed(part: Part, row_factors: Array) -> Part:

@@ -13,8 +13,9 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps refusals quick
 
 from parfrac.arrays import Array
+from parfrac.geometry.points import Indices
 from parfrac.operators.kernels import cell_tempering
-from parfrac.operators.parts import Indices, Side
+from parfrac.operators.parts import Side
 from parfrac.operators.weights import STENCILS
 from parfrac.problem.axis import Axis
 

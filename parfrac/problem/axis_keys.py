@@ -12,7 +12,7 @@ from parfrac.problem.user_functions import Function, read_function
 from parfrac.problem.varying import as_gridded
 
 MAX_CELLS = 1 << 20
-STENCILS = ("second-order", "grunwald", "fourth-order")
+STENCIL_NAMES = ("second-order", "grunwald", "fourth-order")
 FORMS = ("pointwise", "flux")
 COEFFICIENTS = ("d_left", "d_right", "riesz", "velocity")
 
@@ -25,7 +25,7 @@ def read_axis_keys(
         "range": lambda value: _range(value, parameters),
         "cells": lambda value: values.count(value, parameters, 2, MAX_CELLS),
         "order": lambda value: _order(value, parameters),
-        "stencil": lambda value: values.choice(value, STENCILS),
+        "stencil": lambda value: values.choice(value, STENCIL_NAMES),
         "boundary": lambda value: read_boundary(value, parameters),
         "form": lambda value: values.choice(value, FORMS),
         "tempering": lambda value: _not_negative(values.number(value, parameters)),

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,6 @@ from parfrac.formulas.derivatives import derivative
 from parfrac.formulas.separation import Term, separate
 from parfrac.formulas.tree import MINUS_ONE, Expression, product
 from parfrac.operators.quadrature import apply_operator
-from parfrac.operators.varying.stencil import with_only
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.equation import FROM_EXACT, Problem
 
@@ -40,7 +41,7 @@ def varying_terms(problem: Problem) -> list[tuple[int, str, list[Piece]]]:
             for in_time, factors in terms:
                 points = (each.points for each in problem.axes)
                 vectors = list(map(_sampled, factors, problem.names, points))
-                vectors[index] = apply_operator(with_only(axis, key), name, factors[index])
+                vectors[index] = apply_operator(_with_only(axis, key), name, factors[index])
                 products.append((in_time, vectors))
             found.append((index, key, products))
     return found
@@ -180,3 +181,9 @@ def _sampled(factor: Expression, name: str, at: Array) -> Array:
             f"it is not finite at {name} = {at[np.isfinite(values).argmin()]:g}; make it so"
         )
     return values
+
+
+def _with_only(axis: Axis, key: str) -> Axis:
+    """The axis with one coefficient 1, and the others 0."""
+    coefficients: dict[str, Any] = {other: float(other == key) for other in COEFFICIENTS}
+    return replace(axis, **coefficients)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import parfrac as pf
 from parfrac.arrays import Array, whole_box
-from parfrac.operators.varying.stencil import LineStencil
+from parfrac.operators.stencil import LineStencil
 from parfrac.terms.medium.sampling import Sample
 
 ORDER, LOG_VARIANCE = 1.6, 2.0

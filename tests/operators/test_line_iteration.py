@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import parfrac as pf
+from parfrac.operators.stencil import LineStencil, Sides
 from parfrac.operators.varying import iteration
 from parfrac.operators.varying.bundle import Bundle, make_bundle
-from parfrac.operators.varying.stencil import LineStencil, Sides
 
 
 def rough(rng, shape):

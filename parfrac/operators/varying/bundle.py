@@ -4,14 +4,15 @@ Arrays are indexed [place, line]. A coefficient's places are the faces in the fl
 unknowns in the pointwise form.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.varying.stencil import LineStencil, Pair, Sides
+from parfrac.operators.assembly import assemble
+from parfrac.operators.stencil import LineStencil, Sides
 
 
 class Bands(NamedTuple):
@@ -115,113 +116,9 @@ def make_bundle(
     factor: float,
 ) -> Bundle:
     """diagonal + factor L, with each row times its unknown's share of a cell."""
-    factor /= stencil.axis.spacing
-    bands = Bands(np.zeros(diagonal.shape), diagonal * stencil.shares, np.zeros(diagonal.shape))
-    tails = [
-        Tail(sides, coefficient * (factor * stencil.scale), stencil.matrix(sides))
-        for sides, coefficient in dispersion.items()
-        if not stencil.is_local
-    ]
-    for coefficient, pair in _local_fluxes(stencil, dispersion, velocity):
-        _add_flux(stencil, bands, coefficient, Pair(factor * pair.below, factor * pair.above))
-    if velocity is not None or stencil.drift:
-        _open_ends(stencil, bands, velocity, _net_velocity(stencil, dispersion, velocity), factor)
-    if velocity is not None and stencil.axis.stencil != "grunwald":
-        for face, lean in _leans(stencil, dispersion, velocity):
-            before, after = slice(face.start - 1, face.stop - 1), face
-            for rows, band in ((before, bands.upper), (after, bands.lower)):
-                band[rows] += factor * lean
-                bands.diagonal[rows] -= factor * lean
-    held = stencil.held
-    bands.lower[held] = bands.upper[held] = 0
-    bands.diagonal[held] = (diagonal[held] * stencil.shares[held]) if held else 0
+    _, local, fractional = assemble(stencil, dispersion, velocity, factor, diagonal.shape[1])
+    bands, held = Bands(local[-1], local[0], local[1]), stencil.held
+    bands.lower[held] = bands.diagonal[held] = bands.upper[held] = 0
+    bands.diagonal[...] += diagonal * stencil.shares
+    tails = [Tail(sides, d, stencil.matrix(sides)) for sides, d in fractional.items()]
     return Bundle(stencil, bands, tails, walls if tails else None)
-
-
-def _add_flux(stencil: LineStencil, bands: Bands, coefficient: Array, pair: Pair) -> None:
-    """Add to each row the flux at its upper face, less that at its lower one."""
-    lower, diagonal, upper = bands
-    below, above = (weights.astype(lower.dtype) for weights in pair)
-    if stencil.is_flux:
-        below, above = coefficient * below, coefficient * above
-        lower -= below[:-1]
-        diagonal += below[1:]
-        diagonal -= above[:-1]
-        upper += above[1:]
-    else:
-        lower -= coefficient * below[:-1]
-        diagonal += coefficient * (below[1:] - above[:-1])
-        upper += coefficient * above[1:]
-
-
-def _net_velocity(
-    stencil: LineStencil, dispersion: Mapping[Sides, Array], velocity: Array | None
-) -> Array | None:
-    """With the first-derivative term of the tempered operators folded in."""
-    for sides, coefficient in dispersion.items() if stencil.drift else ():
-        drift = coefficient * (stencil.drift * (sides.left - sides.right))
-        velocity = drift if velocity is None else velocity + drift
-    return velocity
-
-
-def _local_fluxes(
-    stencil: LineStencil, dispersion: Mapping[Sides, Array], velocity: Array | None
-) -> Iterator[tuple[Array, Pair]]:
-    """Advection, and dispersion at order 2."""
-    for sides, coefficient in dispersion.items() if stencil.is_local else ():
-        yield coefficient, stencil.pair(-stencil.scale * sum(sides), stencil.scale * sum(sides))
-    net = _net_velocity(stencil, dispersion, velocity)
-    if net is not None and stencil.axis.stencil == "grunwald":
-        yield np.maximum(net, 0), stencil.pair(-1, 0)
-        yield np.minimum(net, 0), stencil.pair(0, -1)
-    elif net is not None:
-        yield net, stencil.pair(-0.5, -0.5)
-
-
-def _open_ends(
-    stencil: LineStencil, bands: Bands, velocity: Array | None, net: Array | None, factor: float
-) -> None:
-    """Water that leaves by an inflow end, or crosses an outflow end, carries the end's value."""
-    for side, end in enumerate(stencil.axis.ends):
-        inward = 1 - 2 * side
-        if end.is_outlet and net is not None:
-            bands.diagonal[-side] += factor * inward * net[-side]
-        elif end.is_inflow and velocity is not None:
-            bands.diagonal[-side] += factor * np.minimum(inward * velocity[-side], 0)
-
-
-def _leans(
-    stencil: LineStencil, dispersion: Mapping[Sides, Array], velocity: Array
-) -> Iterator[tuple[slice, Array]]:
-    """Some faces, and the dispersion that they need for central advection not to feed on itself.
-
-    That is the face before a wall that the flow piles up at, as in `parts`; and in the pointwise
-    form any face where the flow slows down, which acts as a negative dispersion of h^2 v' / 4.
-    Where the grid resolves the field, there is dispersion enough and nothing is added.
-    """
-    size = stencil.size
-    if size == 1:
-        return
-    if not stencil.is_flux and (lean := (velocity[:-1] - velocity[1:]) / 4).max() > 0:
-        for sides, coefficient in dispersion.items():
-            least = np.minimum(coefficient[:-1], coefficient[1:])
-            lean = lean - least * (stencil.scale * sum(sides) * stencil.damping / 2)
-        yield slice(1, size), np.maximum(lean, 0)
-    for side, end in enumerate(stencil.axis.ends):
-        if end.is_wall:
-            wall, inward, face = side * (size - 1), 1 - 2 * side, size - 1 if side else 1
-            net = _net_velocity(stencil, dispersion, velocity)
-            assert net is not None
-            flow = -inward * net[face - (side and not stencil.is_flux)]
-            given = -flow / 2  # by the wall's node to the next
-            for sides, coefficient in dispersion.items():
-                near, far = (
-                    coefficient[min(f, len(coefficient) - 1)] * stencil.scale
-                    for f in (face, face + inward)
-                )
-                if stencil.is_local:
-                    given = given + near * sum(sides)
-                else:
-                    sent = stencil.matrix(sides)[:, wall]
-                    given = given + inward * (far * sent[face + inward] - near * sent[face])
-            yield slice(face, face + 1), np.maximum(np.minimum(-given, flow / 2), 0)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from parfrac.arrays import Array
-from parfrac.operators.varying.stencil import LineStencil, Sides
+from parfrac.operators.stencil import LineStencil, Sides
 
 _POLES = (0.3, 0.42, 0.52, 0.6, 0.7, 0.8, 0.88)
 # A longer line takes its ends from a line of this many cells, and repeats that one's middle.

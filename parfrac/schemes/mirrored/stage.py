@@ -18,9 +18,9 @@ import numpy as np
 
 from parfrac.arrays import Array, Box, pieces, whole_box
 from parfrac.errors import InputError, TooStiff
+from parfrac.operators.stencil import LineStencil
 from parfrac.operators.varying import iteration
 from parfrac.operators.varying.bundle import Bundle, make_bundle
-from parfrac.operators.varying.stencil import LineStencil
 from parfrac.schemes.mirrored.alike import Matrices, StoredMaps
 from parfrac.terms.medium.lines import Lines, in_line_order
 from parfrac.terms.medium.share import Medium, corner

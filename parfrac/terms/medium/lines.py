@@ -13,7 +13,7 @@ import numpy as np
 from parfrac.arrays import Array
 from parfrac.errors import InputError
 from parfrac.inputs.quantity import Gridded, Quantity
-from parfrac.operators.varying.stencil import Sides
+from parfrac.operators.stencil import Sides
 from parfrac.problem.axis import NO_FLUX_TO_STOP, Axis
 from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from parfrac.arrays import Array, Box
 from parfrac.errors import InputError
 from parfrac.geometry.grid import node_box, places
+from parfrac.geometry.points import Indices
 from parfrac.inputs.quantity import Gridded
-from parfrac.operators.varying.stencil import Sides
+from parfrac.operators.assembly import by_sides
+from parfrac.operators.stencil import Sides
 from parfrac.problem.axis import Axis, Coefficient
 from parfrac.problem.coefficients import as_quantity, extrapolated
 from parfrac.problem.equation import Problem
-
-Indices = NDArray[np.intp]
 
 
 def compact(values: Array) -> Array:
@@ -142,12 +142,7 @@ class Sample:
         )
         if riesz is not None:
             return {Sides(0.5, 0.5): riesz / -math.cos(math.pi * axis.order / 2)}
-        if left is not None and right is not None:
-            share = float(f"{left.max() / (left.max() + right.max()):.14g}")
-            if np.allclose(left * (1 - share), right * share, rtol=1e-12, atol=0):
-                return {Sides(share, 1 - share): left + right}
-        both = {Sides(1.0, 0.0): left, Sides(0.0, 1.0): right}
-        return {sides: values for sides, values in both.items() if values is not None}
+        return by_sides(left, right)
 
     def divergence(self, index: int) -> Array:
         """One axis' part of the divergence of the flow, at the unknowns."""

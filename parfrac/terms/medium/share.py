@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from parfrac.arrays import Box
-from parfrac.operators.varying.stencil import LineStencil
+from parfrac.operators.stencil import LineStencil
 from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.walk import Walker
 from parfrac.terms.equation_terms import Terms
