@@ -1,142 +1,74 @@
-"""Walks the table of docs/features.md: each pair of features is right, or is refused by name.
-
-Right means close to a known solution, u = g(t) p(x) q(y), whose source is worked out here by hand.
-"""
+"""Each kind of each feature goes with each kind of every other, but for the manual's exceptions."""
 
 import itertools
-import math
 import re
 
 import launching
+import modflow_files as mf
 import numpy as np
 import pytest
+from known_problem import LENGTH, POINT, START, Known
 
 import parfrac as pf
-from parfrac.operators import kinds
 
-# A word of each row's title, and what a refusal must say to name that feature.
-FEATURES = {
-    "inlets": "value|inflow",
-    "retardation": "retardation",
+# What a message must say to name a kind, where that is not its own name.
+WORDS = {
     "nonlinear": "reaction",
-    "species": "species",
-    "memory": "memory",
-    "varying": "vary",
-    "porosity": "porosity",
-    "tempering": "temper",
-    "fourth-order": "fourth-order",
-    "from-exact": "from-exact",
-    "long": "cells",
-    "exponential": "exponential",
-    "douglas": "douglas",
-    "tolerance": "tolerance",
-    "start": "start|times",
-    "steady": "steady",
-    "probes_every": "probes_every",
-    "single": "single",
-    "resume": "resume",
-    "sample": "sample",
+    "chain": "species",
+    "cycle": "species",
+    "zones": "memory",
+    "power law": "memory",
+    "varying in space": "vary|d_left|riesz",
+    "varying in time": "vary|changes in time|d_left|riesz",
+    "porosity field": "porosity|flux",
+    "long axis": "cells",
+    "value": "value|boundary",
+    "inflow": "inflow|boundary",
+    "outflow": "outflow|boundary",
+    "periodic": "periodic|boundary",
+    "flow": "flow|vary|porosity",
+    "fourth-order": "fourth-order|stencil",
 }
-ORDER, START, LENGTH, POINT = 1.6, 2.0, 0.5, (0.625, 0.5)
 
 
-def table():
-    """What the manual says of each pair."""
+def rows_of_the_manual(columns):
+    """The rows of its table with so many columns, each cell as a list of its bold words."""
     text = (launching.ROOT / "docs" / "features.md").read_text(encoding="utf-8")
-    rows = [line.split("|")[1:-1] for line in text.splitlines() if re.match(r"\| \d+\. ", line)]
-    assert all(name in row[0].lower() for name, row in zip(FEATURES, rows, strict=True))
-    pairs = itertools.combinations(enumerate(FEATURES), 2)
-    return {(a, b): rows[j][1 + i].strip() for (i, a), (j, b) in pairs}
+    rows = [line.split("|")[1:-1] for line in text.splitlines() if "**" in line]
+    return [
+        [re.findall(r"\*\*(.+?)\*\*", c) or c.strip() for c in r] for r in rows if len(r) == columns
+    ]
 
 
-class Known:
-    """A problem that has the given features, and its solution."""
+FEATURES = [kinds for _, kinds in rows_of_the_manual(2)]
+EXCEPTIONS = {
+    frozenset(pair): verdict
+    for ones, others, verdict, _ in rows_of_the_manual(4)
+    for pair in itertools.product(ones, others)
+}
+PAIRS = [p for both in itertools.combinations(FEATURES, 2) for p in itertools.product(*both)]
+SCHEMES = next(kinds for kinds in FEATURES if "exponential" in kinds)
 
-    def __init__(self, has):
-        self.has, self.start = has, START * ("start" in has)
-        self.cut = 0.8 * ("tempering" in has)
-        self.powers = {3: 1} if "inlets" in has else {3: 60, 4: -180, 5: 180, 6: -60}
-        self.d = "0.1 * (1 + y) * (1 + t / 9)" if "varying" in has else "0.15"
-        self.g = "1" if "steady" in has else f"(1 + t - {self.start})"
-        self.exact = f"{self.g} * {self.derivative(0)} * y * (1 - y)"
 
-    def derivative(self, order):
-        """exp(-cut x) times a derivative of exp(cut x) p(x), which is a polynomial."""
-        terms = (
-            f"{c * math.gamma(k + 1) / math.gamma(k + 1 - order)} * x^{k - order}"
-            for k, c in self.powers.items()
-        )
-        return f"({' + '.join(terms)})" + f" * exp(-{self.cut} * x)" * bool(self.cut)
-
-    def transport(self):
-        p, cut = self.derivative(0), self.cut
-        slope = f"({self.derivative(1)} - {cut} * {p})"
-        jumps = f"{self.derivative(ORDER)} - {cut**ORDER} * {p}"
-        jumps += f" - {ORDER * cut ** (ORDER - 1)} * {slope}"
-        across = "-2 + (1 - 2 * y) / 2" if "porosity" in self.has else "-2"
-        along = f"({self.d} * ({jumps}) - 0.2 * {slope}) * y * (1 - y)"
-        return f"{self.g} * ({along} + 0.1 * {p} * ({across}))"
-
-    def equation(self, reaction, as_a_formula_of_exact):
-        has, keys = self.has, {"exact": self.exact, "reaction": reaction}
-        storing = "0" if "steady" in has else "1"
-        if "retardation" in has:
-            keys["retardation"], storing = 2.5, f"2.5 * {storing}"
-        if "memory" in has:
-            keys["memory"] = {"rates": [3], "capacities": [0.7]}
-            storing += f" + 0.7 * (1 + 2 * exp(-3 * (t - {self.start})))"
-        source = f"({storing}) * {self.exact} / {self.g} - {self.transport()}"
-        source += f" - ({as_a_formula_of_exact})"
-        return keys | {"source": "from-exact" if "from-exact" in has else source}
-
-    def problem(self):
-        has, u = self.has, f"({self.exact})"
-        shared = {"form": "flux"} if "porosity" in has else {}
-        ends = ["absorbing", {"value": f"{self.g} * exp(-{self.cut}) * y * (1 - y)"}]
-        x = pf.Axis(
-            (0, 1),
-            160 if "long" in has else 32,
-            ORDER,
-            d_left=self.d,
-            velocity=0.2,
-            tempering=self.cut,
-            boundary=ends if "inlets" in has else "absorbing",
-            stencil="fourth-order" if "fourth-order" in has else "second-order",
-            **shared,
-        )
-        axes = [x, pf.Axis((0, 1), 4, 2, riesz=0.1, **shared)]
-        medium = {"porosity": "0.3 * exp(y / 2)"} if "porosity" in has else {}
-        reaction = "-{0} * (1 + 4 * {0})" if "nonlinear" in has else "-{0}" * ("species" in has)
-        first = self.equation(reaction.format("u") or None, reaction.format(u) or 0)
-        if "species" not in has:
-            return pf.Problem(axes, **first, **medium)
-        species = {"u": first, "v": self.equation("u - 0.3 * v", f"0.7 * {u}")}
-        return pf.Problem(axes, species=species, **medium)
-
-    def at(self, t, x, y):
-        g = 1 if "steady" in self.has else 1 + t - self.start
-        return (
-            g * sum(c * x**k for k, c in self.powers.items()) * np.exp(-self.cut * x) * y * (1 - y)
-        )
+def options_for(has, end):
+    options = {"tolerance": 2e-3} if "tolerance" in has else {"steps": 10}
+    options["scheme"] = next((scheme for scheme in SCHEMES if scheme in has), "factored")
+    options |= {"start": START} if "start" in has else {}
+    options |= {"precision": "single"} if "single" in has else {}
+    return options | {"end": "steady" if "steady" in has else end, "estimate": False}
 
 
 def errors(has):
     """Of all that a run with these features gives, as shares of the solution's peak."""
     known = Known(has)
-    problem, end = known.problem(), known.start + LENGTH
-    options = {"tolerance": 2e-3} if "tolerance" in has else {"steps": 10}
-    options["scheme"] = next((s for s in ("exponential", "douglas") if s in has), "factored")
-    options |= {"start": START} if "start" in has else {}
-    options |= {"precision": "single"} if "single" in has else {}
-    options |= {"end": "steady" if "steady" in has else end, "estimate": False}
+    problem, end, name = known.problem(), known.start + LENGTH, "v" if known.species else "u"
+    options = options_for(has, end)
     if "probes_every" in has:
         options |= {"probes": {"well": POINT}, "probes_every": 0.07}
     if "sample" in has:
         times = np.array([known.start + 0.123, end])
-        got = pf.sample(
-            problem, times, [POINT], species="v" if "species" in has else None, **options
-        )
-        return np.abs(got[:, 0] / known.at(times, *POINT) - 1).tolist()
+        got = pf.sample(problem, times, [POINT], species=name if known.species else None, **options)
+        return np.abs((got[:, 0] - known.at(times, *POINT)) / known.at(end, *POINT)).tolist()
     if "resume" in has:
         options |= {"output": "run", "resume": True}
         pf.solve(problem, **options | ({} if "steady" in has else {"end": end - 0.21}))
@@ -144,29 +76,65 @@ def errors(has):
         options |= {"output": "run", "times": [START + 0.333]}
     result = pf.solve(problem, **options)
     grid = np.ix_(*result.coordinates.values())
-    pairs = [(result.gather(species=name), known.at(end, *grid)) for name in problem.parts]
-    name = "v" if "species" in has else "u"
-    if "start" in has:
+    pairs = [(result.gather(species=each), known.at(end, *grid)) for each in result.species]
+    if "start" in has and "steady" not in has:
         pairs.append((pf.open("run")[-2][name][...], known.at(START + 0.333, *grid)))
     if "probes_every" in has:
-        column = result.probes["v.well" if "species" in has else "well"]
-        pairs.append((column, known.at(result.probes["time"], *POINT)))
+        column = result.probes["v.well" if known.species else "well"]
+        pairs.append((column[-7:], known.at(result.probes["time"][-7:], *POINT)))
     return [np.abs(got - wanted).max() / np.abs(wanted).max() for got, wanted in pairs]
 
 
-@pytest.mark.parametrize(
-    ("pair", "verdict"),
-    table().items(),
-    ids=lambda item: "+".join(item) if isinstance(item, tuple) else item,
-)
-def test_a_pair_of_features(pair, verdict, here, monkeypatch):
-    if "long" in pair:  # so that a short line takes the way of a long one
-        monkeypatch.setattr(kinds, "MAX_DENSE_CELLS", 100)
-    if verdict == "yes":
-        assert max(errors(pair)) < 0.012
-    elif verdict in ("no", "warns"):
-        with pytest.raises(pf.InputError if verdict == "no" else pf.ParfracWarning) as refusal:
-            errors(pair)
-        assert all(re.search(FEATURES[name], str(refusal.value)) for name in pair)
-    else:
-        assert (pair, verdict) == (("exponential", "douglas"), "-")
+def errors_in_a_flow(has):
+    """Water that enters as it is found leaves a uniform field as it is."""
+    mf.save_model(np.ones((1, 4, 4), bool), [((0, 3, 0), 30.0)], (0, 0, 3))
+    keys_of_x = {end: {"boundary": end} for end in ("outflow", "reflecting", "periodic")}
+    keys_of_x |= {end: {"boundary": {end: 1}} for end in ("value", "inflow")}
+    keys_of_x |= {stencil: {"stencil": stencil} for stencil in ("grunwald", "fourth-order")}
+    keys_of_x |= {"varying in space": {"d_left": "y"}, "varying in time": {"d_left": "t"}}
+    keys_of_x |= {"tempering": {"tempering": 0.01}}
+    (x,) = [keys_of_x.get(kind, {}) for kind in has - {"flow"}]
+    is_long = "long axis" in has
+    axes = [
+        pf.Axis((0, 40), 120 if is_long else 4, 1.9 if is_long else 2, **x),
+        pf.Axis((0, 80), 4, 2),
+    ]
+    keys = {"initial": 1, "retardation": 2.5 if "retardation" in has else 1}
+    keys |= {"reaction": "u * (1 - u) / 9"} if "nonlinear" in has else {}
+    keys |= {"exact": 1, "source": "from-exact"} if "from-exact" in has else {}
+    keys |= {"memory": {"rates": [1], "capacities": [1e-4]}} if "zones" in has else {}
+    keys |= {"memory": {"order": 0.5, "capacity": 1e-4}} if "power law" in has else {}
+    keys |= {kind: 0.1 for kind in has if kind in ("load", "withdrawal")}
+    if has & {"chain", "cycle"}:
+        back = {"reaction": "v - u"} if "cycle" in has else {}
+        keys = {"species": {"u": keys | back, "v": {"initial": 1, "reaction": "u - v"}}}
+    flow = {"file": "model.cbc", "porosity": 0.25, "dispersivity": 20, "concentration": {"WEL": 1}}
+    if "species" in keys:
+        flow["concentration"] = dict.fromkeys("uv", flow["concentration"])
+    problem, end = pf.Problem(axes, flow=flow, **keys), START + LENGTH
+    options = options_for(has, end)
+    options |= {"probes": {"well": (9, 9)}, "probes_every": 0.07} if "probes_every" in has else {}
+    if "sample" in has:
+        return [abs(pf.sample(problem, [end], [(9, 9)], **options).item() - 1)]
+    if "resume" in has:
+        options |= {"output": "run", "resume": True}
+        pf.solve(problem, **options | {"end": 1})
+    return [np.abs(pf.solve(problem, **options).gather(species="u") - 1).max()]
+
+
+def test_each_exception_is_a_pair_that_is_tried():
+    assert EXCEPTIONS.keys() <= set(map(frozenset, PAIRS))
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def test_a_pair_of_features(pair, here, override):
+    has, verdict = frozenset(pair), EXCEPTIONS.get(frozenset(pair))
+    if "long axis" in has:  # so that a short line takes the way of a long one
+        override(longest_dense=100)
+    run = errors_in_a_flow if "flow" in has else errors
+    if verdict is None:
+        assert max(run(has)) < (0.03 if "grunwald" in has else 0.012)
+        return
+    with pytest.raises({"refused": pf.InputError, "warns": pf.ParfracWarning}[verdict]) as told:
+        run(has)
+    assert all(re.search(WORDS.get(kind, kind), str(told.value)) for kind in pair), told.value

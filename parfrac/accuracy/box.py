@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfrac.accuracy.companions import silent
+from parfrac.accuracy.coarse_runs import silent
 from parfrac.accuracy.convergence import Solution, gaps_between, solutions
 from parfrac.accuracy.final_fields import by_column, final_fields
 from parfrac.accuracy.sampling import read_probes

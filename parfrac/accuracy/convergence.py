@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfrac.accuracy.companions import silent
+from parfrac.accuracy.coarse_runs import silent
 from parfrac.accuracy.final_fields import final_fields
 from parfrac.arrays import Array, Box, pieces, shape_of, size_of, view_of
 from parfrac.errors import InputError
@@ -62,7 +62,7 @@ def study(
     before = None
     for level in range(levels):
         with team.together():
-            refined = problem.with_each_part(partial(_refined, factor=in_space**level))
+            refined = problem.with_each_field(partial(_refined, factor=in_space**level))
         with set_up(refined, _shortened(settings, in_time**level), team) as solver:
             solver.run_to_the_end()
             solved = solutions(solver)
@@ -127,7 +127,7 @@ def _check_refinable(problem: Problem, settings: Settings, in_space: int, in_tim
         )
     given = [
         value
-        for part in problem.parts.values()
+        for part in problem.by_field.values()
         for value in (
             part.initial,
             part.given_source,

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfrac.accuracy.companions import Companions, Failed
+from parfrac.accuracy.coarse_runs import CoarseRuns, Failed
 from parfrac.accuracy.final_fields import FinalField, by_column, final_fields
 from parfrac.accuracy.keeping import Keeper
 from parfrac.accuracy.sampling import Lattice, read_probes, spread_over
 from parfrac.accuracy.sharp_data import sampling_error
-from parfrac.accuracy.survey import Survey, regular_span
+from parfrac.accuracy.summary import FieldSummary, regular_span
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.operators.weights import STENCILS
+from parfrac.lines.weights import STENCILS
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.regridding import regridded
@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
 
 
 class _InTime(NamedTuple):
-    """The run's time error as a reading, and the steps for the companions in space."""
+    """The run's time error as a reading, and the steps for the coarse runs in space."""
 
     error: Array
     steps: int
@@ -69,23 +69,23 @@ class _InTime(NamedTuple):
 
 
 def estimates(
-    solver: Solver, surveys: Mapping[str, Survey], keeper: Keeper
+    solver: Solver, summaries: Mapping[str, FieldSummary], keeper: Keeper
 ) -> dict[str, Estimate] | None:
-    """For each species; None if the companions fail, even with the run's own steps."""
+    """For each species; None if the coarse runs fail, even with the run's own steps."""
     finals, grids = final_fields(solver), [solver.problem]
     try:
         with solver.team.together():
             for _ in range(3):
                 grids.append(_halved(grids[-1], solver.problem))
-        lattices = {name: _lattice(finals[name], surveys[name], grids[1]) for name in finals}
-        companions = Companions(solver, lattices, keeper)
+        lattices = {name: _lattice(finals[name], summaries[name], grids[1]) for name in finals}
+        coarse_runs = CoarseRuns(solver, lattices, keeper)
         with np.errstate(all="ignore"):
-            return {n: _Estimator(n, f, grids, companions).estimate() for n, f in finals.items()}
+            return {n: _Estimator(n, f, grids, coarse_runs).estimate() for n, f in finals.items()}
     except (Failed, InputError):
         return None
 
 
-def _lattice(final: FinalField, survey: Survey, coarse: Problem) -> Lattice:
+def _lattice(final: FinalField, survey: FieldSummary, coarse: Problem) -> Lattice:
     """Nodes of the coarser grid, most of them where the field is."""
     positions, lengths = [], []
     axes = final.problem.axes
@@ -101,17 +101,17 @@ def _lattice(final: FinalField, survey: Survey, coarse: Problem) -> Lattice:
 
 
 class _Estimator:
-    """What the companions' differences say of one species."""
+    """What the coarse runs' differences say of one species."""
 
     def __init__(
-        self, name: str, final: FinalField, grids: Sequence[Problem], companions: Companions
+        self, name: str, final: FinalField, grids: Sequence[Problem], coarse_runs: CoarseRuns
     ) -> None:
-        self._name, self._final, self._companions = name, final, companions
-        self._solver, self._steps = final.solver, companions.steps
+        self._name, self._final, self._coarse_runs = name, final, coarse_runs
+        self._solver, self._steps = final.solver, coarse_runs.steps
         self._whole, self._half, self._quarter, self._eighth = grids
         self._axes = final.problem.axes
-        self._lattice = companions.lattices[name]
-        self._own = companions.own[name]
+        self._lattice = coarse_runs.lattices[name]
+        self._own = coarse_runs.own[name]
         self._scale = self._lattice.norm(self._own)
 
     def estimate(self) -> Estimate:
@@ -244,7 +244,7 @@ class _Estimator:
         if self._solver.settings.precision == "double":
             return 0.0
         try:
-            double = self._companions.readings(self._quarter, steps, "double")[self._name]
+            double = self._coarse_runs.readings(self._quarter, steps, "double")[self._name]
             return _ROUND_OFF_MARGIN * self._size(self._read(self._quarter, steps) - double)
         except Failed:
             return 0.0
@@ -262,7 +262,7 @@ class _Estimator:
         return by_column(self._whole, self._name, dict(zip(probes, found, strict=True)))
 
     def _read(self, grid: Problem, steps: int) -> Array:
-        return self._companions.readings(grid, steps)[self._name]
+        return self._coarse_runs.readings(grid, steps)[self._name]
 
     def _size(self, reading: Array) -> float:
         """The norm of a difference, relative to the run's field."""

@@ -21,7 +21,7 @@ def final_fields(solver: Solver) -> dict[str, FinalField]:
     """By the names of the species."""
     return {
         name: FinalField(part, solver.fields[name], solver)
-        for name, part in solver.problem.parts.items()
+        for name, part in solver.problem.by_field.items()
     }
 
 

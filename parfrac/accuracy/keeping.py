@@ -20,13 +20,13 @@ from parfrac.stepping.solver import Solver
 # `pause(save)` calls `save` if a checkpoint is due, and then raises if the job must stop.
 Pause = Callable[[Callable[[], None]], None]
 
-_READINGS, _COMPANION = ".estimate-readings.npz", ".estimate-companion.h5"
+_READINGS, _COARSE_RUN = ".estimate-readings.npz", ".estimate-companion.h5"
 # Stopping and resuming costs more than finishing an estimate that is shorter than this.
 _LEAST_SECONDS = 2.0
 
 
 class Keeper:
-    """It runs the companions of a finished run. All ranks must call its methods together."""
+    """It runs the coarse runs of a finished run. All ranks must call its methods together."""
 
     def __init__(self, main: Solver, directory: Path | None, pause: Pause) -> None:
         self._main, self._team, self._directory, self._pause = main, main.team, directory, pause
@@ -37,23 +37,23 @@ class Keeper:
             self._is_resumed = self._tag in kept
             self.readings = kept if self._is_resumed else {}
 
-    def run(self, name: str, companion: Solver) -> None:
-        """Take a companion to its end, from wherever an earlier job left it."""
+    def run(self, name: str, coarse: Solver) -> None:
+        """Take a coarse run to its end, from wherever an earlier job left it."""
         if not self._directory:
-            companion.run_to_the_end()
+            coarse.run_to_the_end()
             return
         if self._is_resumed:
-            self._restore(self._directory / _COMPANION, name, companion)
-        while not companion.is_finished:
-            companion.advance(companion.settings.steps, companion.settings.steps)
-            (seconds,) = self._team.settle(time.monotonic() - self._began)
+            self._restore(self._directory / _COARSE_RUN, name, coarse)
+        while not coarse.is_finished:
+            coarse.advance(coarse.settings.steps, coarse.settings.steps)
+            (seconds,) = self._team.agree(time.monotonic() - self._began)
             if seconds >= _LEAST_SECONDS:
-                self._pause(lambda: self._save(name, companion))
+                self._pause(lambda: self._save(name, coarse))
 
     def clear(self) -> None:
         """Remove its files."""
         if self._directory and self._team.is_root:
-            for path in (self._directory / _READINGS, self._directory / _COMPANION):
+            for path in (self._directory / _READINGS, self._directory / _COARSE_RUN):
                 with contextlib.suppress(OSError):
                     path.unlink(missing_ok=True)
                     files.unfinished(path).unlink(missing_ok=True)
@@ -65,7 +65,7 @@ class Keeper:
         checksum = joined(self._team, (partial_checksum(f.values, f.box) for f in fields))
         return f"{checksum} at {self._main.time!r} with {len(self._main.settings.probes)} probes"
 
-    def _save(self, name: str, companion: Solver) -> None:
+    def _save(self, name: str, coarse: Solver) -> None:
         assert self._directory is not None
         tag, path = self._tag, self._directory / _READINGS
         with self._team.together(), files.writing(path):
@@ -74,24 +74,24 @@ class Keeper:
                     np.savez(file, **self.readings | {tag: np.empty(0)})  # type: ignore[arg-type]
                 files.publish(path)
         checkpoints.save(
-            _writer(companion),
-            self._directory / _COMPANION,
-            companion.state.fields,
-            companion.index,
-            companion.time,
+            _writer(coarse),
+            self._directory / _COARSE_RUN,
+            coarse.state.fields,
+            coarse.index,
+            coarse.time,
             {name: tag},
-            companion.progress(),
+            coarse.progress(),
         )
 
-    def _restore(self, path: Path, name: str, companion: Solver) -> None:
+    def _restore(self, path: Path, name: str, coarse: Solver) -> None:
         header = self._team.on_root(lambda: path.exists() and checkpoints.read_header(path))
         if isinstance(header, checkpoints.Header) and header.fingerprint == {name: self._tag}:
             try:
-                checkpoints.load(_writer(companion), path, companion.state.fields, header.checksums)
+                checkpoints.load(_writer(coarse), path, coarse.state.fields, header.checksums)
             except checkpoints.Damaged:
-                companion.restart()
+                coarse.restart()
             else:
-                companion.resume(header.step, header.time, header.progress)
+                coarse.resume(header.step, header.time, header.progress)
 
 
 def _writer(solver: Solver) -> FieldWriter:

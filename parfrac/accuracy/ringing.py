@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parfrac.accuracy.final_fields import FinalField
-from parfrac.accuracy.survey import Survey
+from parfrac.accuracy.summary import FieldSummary
 from parfrac.accuracy.transects import (
     Transects,
     coordinates_at,
@@ -17,7 +17,7 @@ from parfrac.accuracy.transects import (
 from parfrac.arrays import Array
 from parfrac.errors import ParfracError
 from parfrac.geometry.points import Indices, unit_masses
-from parfrac.operators.parts import parts_of
+from parfrac.lines.convolutions import convolutions_of
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.stepping.adaptive import copy_state
@@ -42,7 +42,7 @@ def shorter_steps(settings: Settings) -> str:
 
 
 def find_ringing(
-    name: str, final: FinalField, survey: Survey, transects: Transects
+    name: str, final: FinalField, survey: FieldSummary, transects: Transects
 ) -> Ringing | None:
     """It is looked for where the field is sharply bent. All ranks must call it together."""
     solver = final.solver
@@ -90,7 +90,7 @@ def _flips(name: str, final: FinalField, picked: Sequence[Indices], step: float)
         copy_state(solver.pencils, solver.state, state, 1)
         for _ in range(2):
             stepper.step(state, solver.time - step, step)
-            solver.team.settle()
+            solver.team.agree()
             levels.append(values_at(final._replace(u=state.fields[name]), picked))
     except ParfracError:
         return np.zeros_like(levels[0])
@@ -111,7 +111,7 @@ def _imbalances(final: FinalField, picked: Sequence[Indices], step: float, peak:
         rates, diagonals = np.zeros(u.shape), []
         for index, (axis, at) in enumerate(zip(problem.axes, picked, strict=True)):
             columns, rows = np.arange(len(axis.points)), np.zeros((len(at), len(axis.points)))
-            for part in parts_of(axis):
+            for part in convolutions_of(axis):
                 rows += part.entries(at[:, None], columns)
             rates += np.moveaxis(np.tensordot(rows, lines[index], 1), 0, index)
             diagonals.append(np.abs(rows).sum(axis=1) / 2)

@@ -70,7 +70,7 @@ def on_lattice(team: Team, field: Field, stencils: Sequence[Stencils]) -> Array:
     """The field at every combination of the axes' positions, indexed [x, y, z]."""
     result = np.zeros([len(each.indices) for each in stencils])
     if field.values.size:
-        held = [_held(each, span) for each, span in zip(stencils, field.box, strict=True)]
+        held = [_own(each, span) for each, span in zip(stencils, field.box, strict=True)]
         rows = [np.flatnonzero(each.weights.any(axis=1)) for each in held]
         values = field.values.T
         # The axis that shrinks most goes first, so that little is ever copied.
@@ -101,7 +101,7 @@ def read_probes(final: FinalField, positions: Sequence[Sequence[float]]) -> Arra
 
 
 def _at_points(values: Array, box: Box, stencils: Sequence[Stencils]) -> Array:
-    held = [_held(each, span) for each, span in zip(stencils, box, strict=True)]
+    held = [_own(each, span) for each, span in zip(stencils, box, strict=True)]
     around = tuple(
         np.expand_dims(each.indices, [1 + other for other in range(len(box)) if other != axis])
         for axis, each in enumerate(held)
@@ -112,7 +112,7 @@ def _at_points(values: Array, box: Box, stencils: Sequence[Stencils]) -> Array:
     return near
 
 
-def _held(stencils: Stencils, span: slice) -> Stencils:
+def _own(stencils: Stencils, span: slice) -> Stencils:
     """The part of the stencils that reads a span, with indices from its start."""
     indices = np.clip(stencils.indices, span.start, span.stop - 1)
     return Stencils(indices - span.start, stencils.weights * (indices == stencils.indices))

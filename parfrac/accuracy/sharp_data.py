@@ -12,11 +12,11 @@ import numpy as np
 from parfrac.arrays import Array
 from parfrac.errors import ParfracError
 from parfrac.inputs.quantity import Quantity
+from parfrac.medium.budget import mass_of_product
 from parfrac.problem.equation import Problem
 from parfrac.problem.user_functions import Function
-from parfrac.terms.budget import mass_of_product
-from parfrac.terms.rates import well_rate
-from parfrac.terms.timing import Schedule
+from parfrac.sources.rates import well_rate
+from parfrac.sources.timing import Schedule
 
 # In one, two and three dimensions: the nodes along an axis in the search for the data's peak,
 # and in the window around that peak.

@@ -60,7 +60,7 @@ def _reactions_at_zero(
     solver: Solver, peaks: Sequence[float], where: dict[str, Array], times: Sequence[float]
 ) -> Iterator[Array]:
     """Of each species where it is absent, with the others absent or present."""
-    shape, names = np.broadcast(*where.values()).shape, list(solver.problem.parts)
+    shape, names = np.broadcast(*where.values()).shape, list(solver.problem.by_field)
     for name, reaction in solver.problem.reactions.items():
         for present in ([], names, *([other] for other in names)):
             levels = {

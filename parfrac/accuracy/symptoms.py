@@ -10,7 +10,7 @@ import numpy as np
 from parfrac.accuracy.final_fields import FinalField
 from parfrac.accuracy.ringing import find_ringing, shorter_steps
 from parfrac.accuracy.signs import may_be_negative
-from parfrac.accuracy.survey import Survey
+from parfrac.accuracy.summary import FieldSummary
 from parfrac.accuracy.transects import Transects, place
 from parfrac.problem.axis import COEFFICIENTS
 from parfrac.problem.equation import Problem
@@ -20,7 +20,7 @@ _CLEARLY_NEGATIVE, _OSCILLATING = 0.02, 0.01
 _NEAR_A_WALL = 40  # nodes
 
 
-def symptoms(name: str, final: FinalField, survey: Survey) -> Iterator[str]:
+def symptoms(name: str, final: FinalField, survey: FieldSummary) -> Iterator[str]:
     """What is wrong with a species' field, each with its remedy."""
     if not survey.peak:
         yield from _missed_data(name, final)

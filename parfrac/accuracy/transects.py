@@ -6,7 +6,7 @@ import numpy as np
 
 from parfrac.accuracy.final_fields import FinalField
 from parfrac.accuracy.sampling import on_lattice, picking, spread_over
-from parfrac.accuracy.survey import Survey
+from parfrac.accuracy.summary import FieldSummary
 from parfrac.arrays import Array
 from parfrac.geometry.points import Indices
 from parfrac.problem.equation import Problem
@@ -18,7 +18,7 @@ _LINES, _WELLS = (1, 32, 6), 4
 class Transects:
     """`lines[axis]` has that axis first; on the others it lies at their `crossings`."""
 
-    def __init__(self, final: FinalField, survey: Survey) -> None:
+    def __init__(self, final: FinalField, survey: FieldSummary) -> None:
         problem = final.problem
         self.wells = [
             [

@@ -10,7 +10,7 @@ from parfrac.accuracy.estimate import Estimate, estimates
 from parfrac.accuracy.final_fields import FinalField, final_fields
 from parfrac.accuracy.keeping import Keeper, Pause
 from parfrac.accuracy.ringing import shorter_steps
-from parfrac.accuracy.survey import Survey, survey
+from parfrac.accuracy.summary import FieldSummary, summarise
 from parfrac.accuracy.symptoms import symptoms
 from parfrac.output.directory import RunDirectory
 from parfrac.parallel import single
@@ -39,22 +39,22 @@ def conclude(solver: Solver, directory: RunDirectory | None, pause: Pause) -> Ve
     """All ranks must call it together. It may stop the job, through `pause`."""
     finals = final_fields(solver)
     keeper = Keeper(solver, directory.path if directory else None, pause)
-    surveys = {name: survey(final) for name, final in finals.items()}
+    summaries = {name: summarise(final) for name, final in finals.items()}
     is_repeatable = solver.team.on_root(lambda: solver.problem.is_repeatable)
     found, doubts = {}, []
     if solver.settings.estimate and is_repeatable:
-        found = estimates(solver, surveys, keeper) or {}
+        found = estimates(solver, summaries, keeper) or {}
         doubts += [_NO_ESTIMATE] * (not found)
     keeper.clear()
-    spent = _spent_species(finals, surveys)
+    spent = _spent_species(finals, summaries)
     for name, final in finals.items():
-        round_off, estimate = _round_off(solver, surveys[name]), found.get(name)
+        round_off, estimate = _round_off(solver, summaries[name]), found.get(name)
         if estimate:
             round_off = max(round_off, estimate.round_off)
             found[name] = estimate._replace(total=estimate.total + round_off, round_off=round_off)
         told = list(_of_the_error(solver, estimate, round_off))
-        told += symptoms(name, final, surveys[name]) if is_repeatable else []
-        if told and (share := _share_left(name, final, surveys[name])) < _DIED_AWAY:
+        told += symptoms(name, final, summaries[name]) if is_repeatable else []
+        if told and (share := _share_left(name, final, summaries[name])) < _DIED_AWAY:
             remnant = f"the field has died away to {share:.0e} of what went in, and in that remnant"
             told = [f"{remnant} {told[0]}. Earlier times may well be right"]
         doubts += [f"for {name}, " * (len(finals) > 1) + d for d in told if name not in spent]
@@ -99,20 +99,22 @@ def _of_the_error(solver: Solver, estimate: Estimate | None, round_off: float) -
         )
 
 
-def _spent_species(finals: Mapping[str, FinalField], surveys: Mapping[str, Survey]) -> list[str]:
+def _spent_species(
+    finals: Mapping[str, FinalField], summaries: Mapping[str, FieldSummary]
+) -> list[str]:
     """Those that have died away beside others that have not, as a short-lived parent does."""
     if len(finals) == 1:
         return []
-    largest = max(surveyed.peak for surveyed in surveys.values())
+    largest = max(summary.peak for summary in summaries.values())
     return [
         name
         for name, final in finals.items()
-        if surveys[name].peak < _DIED_AWAY * largest
-        and _share_left(name, final, surveys[name]) < _DIED_AWAY
+        if summaries[name].peak < _DIED_AWAY * largest
+        and _share_left(name, final, summaries[name]) < _DIED_AWAY
     ]
 
 
-def _share_left(name: str, final: FinalField, surveyed: Survey) -> float:
+def _share_left(name: str, final: FinalField, summary: FieldSummary) -> float:
     """The less of two: of the mass that went in, and of the largest level at an end; or 1."""
     solver, cell = final.solver, math.prod(axis.spacing for axis in final.problem.axes)
     budget = solver.budget(name, 0.0)
@@ -122,18 +124,18 @@ def _share_left(name: str, final: FinalField, surveyed: Survey) -> float:
     level = solver.team.on_root(
         lambda: max((abs(f.values({}, times)).max() for f in faces), default=0)
     )
-    pairs = ((surveyed.marginals[0].sum() * cell, put_in), (surveyed.peak, level))
+    pairs = ((summary.marginals[0].sum() * cell, put_in), (summary.peak, level))
     return min((float(left / whole) for left, whole in pairs if left and whole), default=1.0)
 
 
-def _round_off(solver: Solver, surveyed: Survey) -> float:
-    """What single precision's model foretells. A field of zeros is left to the companions."""
-    if solver.settings.precision == "double" or not surveyed.peak:
+def _round_off(solver: Solver, summary: FieldSummary) -> float:
+    """What single precision's model foretells. A field of zeros is left to the coarse runs."""
+    if solver.settings.precision == "double" or not summary.peak:
         return 0.0
     sweeps, leaps = solver.index, solver.plan.route.leaps
     if leaps:
         sweeps = math.ceil(sweeps / leaps.length(int(solver.settings.outputs_around(0)[1])))
-    return single.round_off(sweeps, len(solver.problem.axes), surveyed.peak)
+    return single.round_off(sweeps, len(solver.problem.axes), summary.peak)
 
 
 def in_percent(share: float) -> str:

@@ -62,7 +62,7 @@ def converge(
     mistakes = Mistakes()
     levels = mistakes.read("levels", values.count, levels, {}, 2, _MAX_LEVELS) or levels
     refine = mistakes.read("refine", values.choice, refine, _REFINED) or refine
-    has_exact = any(part.exact for part in problem.parts.values())
+    has_exact = any(part.exact for part in problem.by_field.values())
     against_exact = not mistakes.read("successive", values.flag, successive) and has_exact
     if settings.scheme is Steady and refine == "time":
         mistakes.add("refine", "a steady state has no steps; refine space")

@@ -156,7 +156,7 @@ def _task(given: Any, keys: dict[str, Any], parameters: Any, options: dict[str, 
         found = read_observations(
             data,
             problem.names,
-            list(problem.parts),
+            list(problem.by_field),
             settings.probes,
             numbers,
             settings.scheme is Steady,

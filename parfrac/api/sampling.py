@@ -59,7 +59,7 @@ def sample(
         with team.together():
             distinct, order = np.unique(_numbers(times, "times").ravel(), return_inverse=True)
             problem, settings = subject_for(problem, distinct, options, {"tolerance": TOLERANCE})
-            at, name = _positions(points, problem.names), _species(species, list(problem.parts))
+            at, name = _positions(points, problem.names), _species(species, list(problem.by_field))
             if len(order) * len(at) > MAX_CURVE_VALUES:
                 raise InputError(f"that makes over {MAX_CURVE_VALUES:.0e} values; ask for fewer")
         agreement.refuse_differences(problem, settings, team)

@@ -9,6 +9,7 @@ import numpy as np
 
 from parfrac.errors import RunError
 from parfrac.inputs.hdf5 import open_finished
+from parfrac.medium.filling import fill
 from parfrac.output.fieldfile import FieldWriter
 from parfrac.parallel import machine
 from parfrac.parallel.decomposition import decompose
@@ -17,7 +18,6 @@ from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.team import Team
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.terms.filling import fill
 
 _PROBLEM = Problem([Axis((0, n), n, 2) for n in (8, 9, 10)], "x + 100*y + 10000*z")
 

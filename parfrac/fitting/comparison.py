@@ -44,7 +44,7 @@ def _set_an_order(model: Model, estimates: Estimates) -> Any:
 
     def orders(point: Any) -> list[float] | None:
         try:
-            parts = model.build(free.named(point))[0].parts.values()
+            parts = model.build(free.named(point))[0].by_field.values()
         except ParfracError:
             return None
         return [axis.order for part in parts for axis in part.axes]

@@ -32,7 +32,7 @@ class Crew:
             found += [lead()] if team.is_root else []
         while order := team.comm.bcast(None):
             self._carry_out(*order)
-        team.settle()
+        team.agree()
         return team.on_root(found.pop)
 
     def map(self, function: Callable[[Any, Job], Value], jobs: Sequence[Job]) -> list[Value]:

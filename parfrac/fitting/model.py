@@ -96,7 +96,7 @@ class Model:
 
 def _varied(problem: Problem, settings: Settings, variant: Variant) -> tuple[Problem, Settings]:
     if variant.is_classical:
-        problem = problem.with_each_part(_of_order_two)
+        problem = problem.with_each_field(_of_order_two)
     if variant.is_wider:
         problem = widened(problem, extra_cells(problem, 1), settings.start)
     if (factor := variant.refinement) != 1:
@@ -104,7 +104,7 @@ def _varied(problem: Problem, settings: Settings, variant: Variant) -> tuple[Pro
         problem = regridded(problem, [max(round(n * factor), min(n, _FEWEST_CELLS)) for n in cells])
     if factor > 1 and not settings.tolerance and settings.scheme is not Steady:
         settings = replace(settings, steps=round(settings.steps * factor))
-    # A rehearsal for each trial would cost more than the trial; the finer one tells if it matters.
+    # Calibrating each evaluation would cost more than it does; the finer one tells if it matters.
     step_tolerance = settings.tolerance and settings.tolerance / max(factor, 1) ** 3
     return problem, replace(settings, precision="double", step_tolerance=step_tolerance)
 

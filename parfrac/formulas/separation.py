@@ -30,11 +30,11 @@ def _one_level(expression: Expression) -> list[Term] | None:
         case "+", (a, b):
             return separate(a) + separate(b)
         case "-", (a, b):
-            return separate(a) + _times([(MINUS_ONE,)], separate(b))
+            return separate(a) + _product([(MINUS_ONE,)], separate(b))
         case "*", (a, b):
-            return _times(separate(a), separate(b))
+            return _product(separate(a), separate(b))
         case "/", (a, b):
-            return _times(separate(a), _power(b, MINUS_ONE))
+            return _product(separate(a), _power(b, MINUS_ONE))
         case "sqrt", (a,):
             return _power(a, number(0.5))
         case "^", (a, b) if not b.variables:
@@ -63,7 +63,7 @@ def _only_where(condition: Expression, terms: list[Term]) -> list[Term]:
     ]
 
 
-def _times(left: list[Term], right: list[Term]) -> list[Term]:
+def _product(left: list[Term], right: list[Term]) -> list[Term]:
     return [a + b for a in left for b in right]
 
 

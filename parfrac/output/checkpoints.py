@@ -104,7 +104,7 @@ def load(
                     field.part(held)[...] = values[within(held, piece.unknowns)]
         except Exception as error:
             fault = error
-        (some_rank_read_it,) = team.settle(fault is None)
+        (some_rank_read_it,) = team.agree(fault is None)
         with team.together():
             if fault and (some_rank_read_it or files.is_out_of_reach(fault)):
                 raise files.cannot_read(path, fault) from fault

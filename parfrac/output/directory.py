@@ -176,7 +176,7 @@ class RunDirectory:
         if self._team.is_root and self._snapshots:
             started = time.monotonic()
             problem = self._writer.problem
-            text = xdmf.collection(self._snapshots, problem.shape, list(problem.parts))
+            text = xdmf.collection(self._snapshots, problem.shape, list(problem.by_field))
             files.write_text(self.path / files.XDMF, text)
             self._index_due = started + (time.monotonic() - started) / _INDEX_TIME_SHARE
 

@@ -83,7 +83,7 @@ class FieldWriter:
         with self.team.deferring(), files.writing(path):
             if self.team.is_root:
                 is_reserved = self._lay_out(files.unfinished(path), list(fields), step, time, texts)
-        (reserved,) = self.team.settle(is_reserved)
+        (reserved,) = self.team.agree(is_reserved)
         if self.name == "mpio":
             with files.writing(path):
                 self._write_collectively(files.unfinished(path), fields)
@@ -92,7 +92,7 @@ class FieldWriter:
                 self._read_back(path, fields)
         else:
             self._write_through_root(path, fields)
-        self.team.settle()
+        self.team.agree()
         with self.team.together(), files.writing(path):
             if self.team.is_root:
                 files.publish(path)
@@ -142,7 +142,7 @@ class FieldWriter:
         file.close()
 
     def _read_back(self, path: Path, fields: Mapping[str, Field]) -> None:
-        self.team.settle()  # every rank has closed the file
+        self.team.agree()  # every rank has closed the file
         is_right = False
         with (
             self.team.deferring(),
@@ -153,7 +153,7 @@ class FieldWriter:
                 np.array_equal(file[name][piece.nodes[::-1]].T, self.values(field, piece))
                 for (name, field), piece in itertools.product(fields.items(), self.pieces)
             )
-        (is_wrong_somewhere,) = self.team.settle(not is_right)
+        (is_wrong_somewhere,) = self.team.agree(not is_right)
         if is_wrong_somewhere:
             with files.writing(path):
                 raise OSError("it reads back wrong, as happens on a full disk")

@@ -40,7 +40,7 @@ class Fingerprint:
         self._callables: dict[str, Function] = {}
         if problem.species:
             self._fixed["species"] = ", ".join(problem.species)
-        for field, part in problem.parts.items():
+        for field, part in problem.by_field.items():
             own = f"species.{field}." if problem.species else ""
             for name, axis in zip(part.names, part.axes, strict=True):
                 self._fixed |= {
@@ -120,7 +120,7 @@ class Fingerprint:
             if min(shape_of(thinned)) > 0:
                 indices = np.ix_(*(np.arange(s.start, s.stop, s.step) for s in thinned[::-1]))[::-1]
                 known: dict[str, Any] = {**problem.coordinates(thinned), "t": time}
-                for shift, name in enumerate(problem.parts):
+                for shift, name in enumerate(problem.by_field):
                     known[name] = (
                         np.cos(sum(indices) + shift) ** 2 if name in function.variables else None
                     )

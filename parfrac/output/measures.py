@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array, Box
 from parfrac.geometry.points import interpolation_weights
+from parfrac.medium.pores import in_pores
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.team import Team
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
-from parfrac.terms.medium.pores import in_pores
 
 ERRORS = ("max_error", "l2_error")
 _ALWAYS = ("step", "time", "mass", "min", "max")
@@ -100,7 +100,7 @@ class Measures:
                 low, high = min(least, low), max(most, high)
                 _add_marginals(axes, in_pores(self._problem, part, piece), piece, marginals)
             probed = self.probes.read(field)
-        failed, *extremes = team.settle(broken, *np.nan_to_num([-low, high], nan=-math.inf))
+        failed, *extremes = team.agree(broken, *np.nan_to_num([-low, high], nan=-math.inf))
         if failed:
             return None
         *marginals, probes = np.split(
@@ -149,7 +149,7 @@ def norms(
         for piece, values in parts:
             largest = max(largest, np.abs(values).max())
             _add_marginals(axes, values**2, piece, squares)
-    (largest,) = team.settle(largest)
+    (largest,) = team.agree(largest)
     return largest, math.sqrt(team.sum(axes[0].widths @ squares[0]))
 
 

@@ -43,7 +43,7 @@ class Pass:
     pieces: list[Piece]
 
 
-Route: TypeAlias = tuple[Pass, ...]
+Itinerary: TypeAlias = tuple[Pass, ...]
 
 
 def make_pass(
@@ -58,27 +58,27 @@ def make_pass(
     return Pass(layout, axes, box, shape_of(box), math.prod(shape_of(box)), parts)
 
 
-def shortest_route(
+def shortest_itinerary(
     plan: Decomposition, start: int, axes: Sequence[int], end: int | None
 ) -> list[tuple[int, tuple[int, ...]]]:
     """The layout and the axes of each pass, upward or downward, whichever transposes less."""
-    stops, routes = sorted(set(plan.layouts)), []
+    stops, itineraries = sorted(set(plan.layouts)), []
     plane_fits = math.prod(plan.shape[:2]) <= (
         _PLANE_POINTS if OVERRIDES.plane_points is None else OVERRIDES.plane_points
     )
     for order in (sorted(axes), sorted(axes, reverse=True)):
-        route: list[tuple[int, tuple[int, ...]]] = [(start, ())]
+        itinerary: list[tuple[int, tuple[int, ...]]] = [(start, ())]
         hops = 0
         for axis in [*order, None]:
             goal = plan.layouts[axis] if axis is not None else end
-            while goal is not None and (here := route[-1][0]) != goal:
-                route.append((stops[stops.index(here) + (1 if goal > here else -1)], ()))
+            while goal is not None and (here := itinerary[-1][0]) != goal:
+                itinerary.append((stops[stops.index(here) + (1 if goal > here else -1)], ()))
                 hops += 1
             if axis is not None:
-                layout, taken = route[-1]
+                layout, taken = itinerary[-1]
                 if taken and not (plane_fits and {*taken, axis} == {0, 1}):
-                    route.append((layout, (axis,)))
+                    itinerary.append((layout, (axis,)))
                 else:
-                    route[-1] = (layout, tuple(sorted([*taken, axis])))
-        routes.append((hops, route))
-    return min(routes, key=lambda entry: entry[0])[1]
+                    itinerary[-1] = (layout, tuple(sorted([*taken, axis])))
+        itineraries.append((hops, itinerary))
+    return min(itineraries, key=lambda entry: entry[0])[1]

@@ -20,7 +20,7 @@ from parfrac.parallel.distributed import Addend, Field, LowRankAddend, Scaled, l
 from parfrac.parallel.exchanges.base import Exchange, Leg, Links, Packed, Traffic
 from parfrac.parallel.exchanges.blocking import Blocking
 from parfrac.parallel.exchanges.choice import open_exchange
-from parfrac.parallel.passes import Pass, Route, make_pass, shortest_route
+from parfrac.parallel.passes import Itinerary, Pass, make_pass, shortest_itinerary
 from parfrac.parallel.passes import piece_points as piece_points
 from parfrac.parallel.team import Team
 
@@ -51,7 +51,7 @@ class Pencils:
         self._pieces = {
             k: make_pass(decomposition, team.rank, threads, k, ()).pieces for k in self._boxes
         }
-        self._routes: dict[tuple[int | None, ...], Route] = {}
+        self._routes: dict[tuple[int | None, ...], Itinerary] = {}
         self._scratch = np.empty((2, 0), self.dtype)
         self._scratch_views: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
@@ -116,13 +116,13 @@ class Pencils:
         """
         out = out or field
         key = (field.layout, end, *matrices)
-        if (route := self._routes.get(key)) is None:
-            passes = shortest_route(self.decomposition, field.layout, list(matrices), end)
-            route = self._routes[key] = tuple(
+        if (itinerary := self._routes.get(key)) is None:
+            passes = shortest_itinerary(self.decomposition, field.layout, list(matrices), end)
+            itinerary = self._routes[key] = tuple(
                 make_pass(self.decomposition, self.team.rank, self.threads, *p) for p in passes
             )
-        last = route[-1]
-        for leg in self.exchange.legs(route, field, out):
+        last = itinerary[-1]
+        for leg in self.exchange.legs(itinerary, field, out):
             is_last = leg[0] is last
             floored = is_last and self._is_single and bool(matrices)
             self._work_through(leg, matrices, plus if is_last else (), floored)

@@ -32,7 +32,7 @@ def shared_array(team: Team, count: int, dtype: DTypeLike) -> Array | None:
             with contextlib.suppress(OSError):
                 file = stack.enter_context(path.open("r+b"))
                 memory = mmap.mmap(file.fileno(), size)
-            (failed,) = team.settle(memory is None)
+            (failed,) = team.agree(memory is None)
         finally:
             if team.is_root:  # while it is still empty, so that a killed run leaves nothing
                 path.unlink(missing_ok=True)
@@ -44,7 +44,7 @@ def shared_array(team: Team, count: int, dtype: DTypeLike) -> Array | None:
             os.posix_fallocate(file.fileno(), mine.start, max(1, mine.stop - mine.start))
         except OSError:
             memory = None
-    (failed,) = team.settle(memory is None)
+    (failed,) = team.agree(memory is None)
     return None if failed or memory is None else np.frombuffer(memory, dtype)
 
 

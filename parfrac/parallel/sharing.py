@@ -40,7 +40,7 @@ def built_once_a_node(team: Team, build: Callable[[], Value]) -> Value:
     """
     if team.size == 1:
         return build()
-    team.settle()  # meets any rank that has failed in an enclosing `together`
+    team.agree()  # meets any rank that has failed in an enclosing `together`
     comm: Any = team.comm.Split_type(runtime.mpi().COMM_TYPE_SHARED)
     try:
         with team.together():
@@ -61,7 +61,7 @@ def _built_once(node: Team, build: Callable[[], Value]) -> Value:
     waiting = node.comm.Ibarrier()
     while not waiting.Test():  # asleep, since MPI's own wait would keep a core busy
         time.sleep(_NAP_SECONDS)
-    node.settle()
+    node.agree()
 
     name = os.urandom(16)
     places, size = _laid_out(buffers, name)
@@ -72,7 +72,7 @@ def _built_once(node: Team, build: Callable[[], Value]) -> Value:
         for buffer, place in zip(buffers, places, strict=node.is_root):
             if place.segment == name:
                 segment[place.start : place.stop] = np.frombuffer(buffer, np.uint8)
-    (is_lacking,) = node.settle(recipe is None or any(p.segment not in _segments for p in places))
+    (is_lacking,) = node.agree(recipe is None or any(p.segment not in _segments for p in places))
     if is_lacking:
         return built[0] if built else build()
     views = [_segments[p.segment].data[p.start : p.stop].toreadonly() for p in places]

@@ -35,7 +35,7 @@ def refuse_if_out_of_range(team: Team, initial: Field) -> None:
     """Refuse, on all ranks, an initial field that single precision is too narrow for."""
     if (values := initial.values).dtype != np.float32:
         return
-    (peak,) = team.settle(max(values.max(initial=0), -values.min(initial=0)))
+    (peak,) = team.agree(max(values.max(initial=0), -values.min(initial=0)))
     if peak > _MOST_PEAK or 0 < peak < _LEAST_PEAK:
         size = f"over {_MOST_PEAK:g}" if peak > _MOST_PEAK else f"only {peak:.2g}"
         raise InputError(

@@ -32,15 +32,15 @@ class Team:
 
     @contextlib.contextmanager
     def deferring(self) -> Iterator[None]:
-        """Keep a local failure until `settle`, so that this rank stays in step with the others."""
+        """Keep a local failure until `agree`, so that this rank stays in step with the others."""
         try:
             yield
         except Exception as error:
-            if error is self._agreed:  # from a `settle` inside the block, so all ranks have it
+            if error is self._agreed:  # from a `agree` inside the block, so all ranks have it
                 raise
             self._failure = self._failure or explain(error)
 
-    def settle(self, *values: float | np.bool_) -> list[float]:
+    def agree(self, *values: float | np.bool_) -> list[float]:
         """Raise on every rank if one has failed; otherwise give the largest of each value."""
         mine = self.size - self.rank if self._failure else 0
         failed, *largest = self.max([mine, *map(float, values)]).tolist()
@@ -55,12 +55,12 @@ class Team:
     def together(self) -> Iterator[None]:
         """Run a block; if it fails on any rank, raise on all.
 
-        Collectives in the block must come straight after a `settle`, which a rank that has failed
+        Collectives in the block must come straight after a `agree`, which a rank that has failed
         answers from the end of the block.
         """
         with self.deferring():
             yield
-        self.settle()
+        self.agree()
 
     def warn(self, messages: Iterable[str]) -> None:
         """Warn on the first rank; if warnings are errors there, raise on all."""

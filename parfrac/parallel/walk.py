@@ -14,7 +14,7 @@ from parfrac.arrays import Array, Box, view_of
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.exchanges.base import Packed
-from parfrac.parallel.passes import Pass, make_pass, shortest_route
+from parfrac.parallel.passes import Pass, make_pass, shortest_itinerary
 from parfrac.parallel.pencils import Pencils
 
 # Called with a piece, its values, which it may overwrite, and another array for the result.
@@ -23,8 +23,8 @@ PieceMap: TypeAlias = Callable[[Box, Array, Array], None]
 
 def passes_of(plan: Decomposition, rank: int) -> list[Pass]:
     """For each axis, the pass in which a rank takes its lines; x and y may share theirs."""
-    route = shortest_route(plan, 0, range(len(plan.shape)), None)
-    passes = [make_pass(plan, rank, 1, layout, axes) for layout, axes in route]
+    itinerary = shortest_itinerary(plan, 0, range(len(plan.shape)), None)
+    passes = [make_pass(plan, rank, 1, layout, axes) for layout, axes in itinerary]
     return [this for this in passes for _ in this.axes]
 
 
@@ -41,7 +41,7 @@ class Walker:
     def walk(self, field: Field, moves: Sequence[tuple[int, PieceMap]]) -> None:
         """Apply each map along its axis, which is the last one's or next to that.
 
-        A map that fails does so on all ranks when the team next settles.
+        A map that fails does so on all ranks when the team next agrees.
         """
         pencils = self._pencils
         stops = [
@@ -50,10 +50,10 @@ class Walker:
         ]
         pencils.move(field, stops[0][0].layout)
         # The walk may come through a pass twice, and an exchange knows its passes by identity.
-        route = tuple(self._visit(this, number) for number, (this, _) in enumerate(stops))
-        maps = {this: stop[1] for this, stop in zip(route, stops, strict=True)}
+        itinerary = tuple(self._visit(this, number) for number, (this, _) in enumerate(stops))
+        maps = {this: stop[1] for this, stop in zip(itinerary, stops, strict=True)}
         is_sound = True
-        for this, pieces, source, target in pencils.exchange.legs(route, field, field):
+        for this, pieces, source, target in pencils.exchange.legs(itinerary, field, field):
             for box, local, _ in pieces:
                 free, used = (view_of(row, box) for row in self._scratch)
                 if isinstance(source, Packed):
@@ -74,7 +74,7 @@ class Walker:
                     target.blocks.scatter(values, box, target.buffer)
                 elif result is not None and values is not result:
                     result[...] = values
-        pencils.relabel(field, route[-1].layout)
+        pencils.relabel(field, itinerary[-1].layout)
 
     def _visit(self, this: Pass, number: int) -> Pass:
         if (this, number) not in self._visits:

@@ -7,8 +7,8 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.operators.kernels import amplifies_short_waves
-from parfrac.operators.matrix_functions import keeps_sign
+from parfrac.lines.kernels import amplifies_short_waves
+from parfrac.lines.matrix_functions import keeps_sign
 from parfrac.planning.end_advice import end_warnings
 from parfrac.planning.exact_at_ends import exact_warnings
 from parfrac.planning.initial_lines import coarse_grid, lines_through_peak

@@ -42,7 +42,7 @@ def _steps(plan: Plan) -> str:
             route.scheme.name != settings.scheme.name,
             f"taken by {route.scheme.name}, because of the growth",
         ),
-        (route.medium, "as mirrored half steps, since the medium varies"),
+        (route.medium, "as symmetric half steps, since the medium varies"),
         (parts > 1, f"each in about {parts} parts, to follow the flow and the reaction"),
         (route.is_exact_in_time, "without time error"),
         (

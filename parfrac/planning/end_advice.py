@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from parfrac.operators.spectrum import eigenvalues
+from parfrac.lines.spectrum import eigenvalues
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from parfrac.errors import InputError
-from parfrac.operators.kinds import DenseOperator
+from parfrac.lines.solvers import DenseOperator
 from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning import advice
@@ -19,9 +19,9 @@ from parfrac.planning.varying import refuse_what_the_medium_rules_out
 from parfrac.problem.axis import MAX_DENSE_CELLS
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import lower
+from parfrac.reactions.equation_terms import CouplingTerms, Terms
 from parfrac.schemes.exponential import Exponential
-from parfrac.schemes.mirrored.scheme import Mirrored
-from parfrac.terms.equation_terms import Others, Terms
+from parfrac.schemes.symmetric.scheme import SymmetricSplitting
 
 
 class Amplification(NamedTuple):
@@ -90,11 +90,13 @@ class FieldPlan:
 
 
 def plan_field(
-    problem: Problem, settings: Settings, decomposition: Decomposition, others: Others
+    problem: Problem, settings: Settings, decomposition: Decomposition, others: CouplingTerms
 ) -> FieldPlan:
     """For a problem of one field with no memory."""
     # A coarser run of the same problem takes the same scheme, even if its grid misses a lens.
-    keeps_varying = OVERRIDES.keeps_varying or (problem.varies and settings.scheme is Mirrored)
+    keeps_varying = OVERRIDES.keeps_varying or (
+        problem.varies and settings.scheme is SymmetricSplitting
+    )
     plain, porosity = lower(problem, settings.start, settings.end, keeps_varying)
     if plain.varies:
         refuse_what_the_medium_rules_out(plain, settings)

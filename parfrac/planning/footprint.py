@@ -13,10 +13,10 @@ from parfrac.parallel.team import Team
 from parfrac.planning.route import HISTORY_VALUES, Route
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
+from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.product_form import ProductForm
 from parfrac.schemes.steady import Steady
-from parfrac.terms.equation_terms import Terms
-from parfrac.terms.field_response import fields_needed
+from parfrac.sources.field_response import fields_needed
 
 # Python, NumPy, SciPy, h5py and MPI, once loaded.
 LIBRARY_BYTES = 99e6
@@ -107,8 +107,10 @@ class Footprint:
         scheme, source = self.route.scheme, self.terms.source
         # The field of a product form ends its steps in two layouts by turns.
         layouts = 2 if issubclass(scheme, ProductForm) and shares.links else 1
-        held = layouts * sum(len(remainder.fixed_factors or ()) for remainder in source.remainders)
-        held += any(remainder.fixed_factors is None for remainder in source.remainders)
+        held = layouts * sum(
+            len(remainder.fixed_factors or ()) for remainder in source.nonseparable
+        )
+        held += any(remainder.fixed_factors is None for remainder in source.nonseparable)
         for release in source.fields:
             held += layouts
             if scheme.integrates_exactly:

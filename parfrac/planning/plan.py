@@ -17,12 +17,12 @@ from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import scaled_term
 from parfrac.problem.species import under_name
+from parfrac.reactions.coupling import Coupling
+from parfrac.reactions.equation_terms import CouplingTerms
+from parfrac.reactions.steady_terms import in_order, own_decay
+from parfrac.reactions.storage import Storage
 from parfrac.schemes.exponential import Exponential
 from parfrac.schemes.steady import Steady
-from parfrac.terms.coupling import Coupling
-from parfrac.terms.equation_terms import Others
-from parfrac.terms.steady_terms import in_order, own_decay
-from parfrac.terms.storage import Storage
 
 
 class Motion(Enum):
@@ -69,7 +69,7 @@ class Plan:
     @cached_property
     def storage(self) -> dict[str, Storage]:
         span = self.settings.memory_span or self.settings.duration
-        return {name: Storage(name, part, span) for name, part in self.problem.parts.items()}
+        return {name: Storage(name, part, span) for name, part in self.problem.by_field.items()}
 
     def is_still(self, name: str) -> bool:
         """Whether nothing but other species changes this one, so that it needs no sweep."""
@@ -110,8 +110,8 @@ class Plan:
             is_split = name in self.coupling.coupled or self.storage[name].zone_names
             if is_split and field.route.scheme is Exponential:
                 own += splitting_warnings(field.problem)
-            own += argument_warnings(self.problem.parts[name], self.fields)
-            own += memory_warnings(self.problem.parts[name])
+            own += argument_warnings(self.problem.by_field[name], self.fields)
+            own += memory_warnings(self.problem.by_field[name])
             for warning in () if self.is_still(name) else dict.fromkeys(own):
                 told.setdefault(warning, []).append(name)
         return Review(
@@ -135,7 +135,7 @@ def make_plan(problem: Problem, settings: Settings, ranks: int) -> Plan:
     if settings.output:
         choose_writer(settings.writer)
     coupling, fields = Coupling(problem), {}
-    for name, part in problem.parts.items():
+    for name, part in problem.by_field.items():
         with under_name(name if problem.species else ""):
             fields[name] = _plan_of(coupling, name, part.retardation, settings, decomposition)
     return Plan(problem, settings, decomposition, coupling, fields)
@@ -148,12 +148,12 @@ def _plan_of(
     settings: Settings,
     decomposition: Decomposition,
 ) -> FieldPlan:
-    alone, others = coupling.alone(name, retardation), Others()
+    alone, others = coupling.alone(name, retardation), CouplingTerms()
     if name in coupling.coupled and settings.scheme is Steady:
         alone = replace(alone, reaction=own_decay(coupling.problem, name))
     elif name in coupling.coupled:
         source = scaled_term(coupling.added.get(name), 1 / retardation)
-        others = Others(source, coupling.growth, coupling.amplifies_noise)
+        others = CouplingTerms(source, coupling.growth, coupling.amplifies_noise)
     if coupling.problem.is_system:  # other fields come between its steps
         settings = replace(settings, skip=False)
     return plan_field(alone, settings, decomposition, others)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.kernels import tempering_rate
+from parfrac.lines.kernels import tempering_rate
 from parfrac.planning.initial_lines import coarse_grid
 from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.problem.axis import Axis

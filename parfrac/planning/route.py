@@ -3,22 +3,22 @@
 import math
 from dataclasses import dataclass
 
-from parfrac.operators.kinds import DenseOperator, LineOperator, choose_operator, longest_dense
-from parfrac.operators.products import typical_entries
+from parfrac.lines.products import typical_entries
+from parfrac.lines.solvers import DenseOperator, LineOperator, choose_operator, longest_dense
 from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Position, Settings
 from parfrac.planning.stability import LONGEST_ESTIMATED, growth_outruns_damping
 from parfrac.planning.varying import MediumSurvey
 from parfrac.problem.equation import Problem
+from parfrac.reactions.equation_terms import CouplingTerms, Terms
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.exponential import Exponential
 from parfrac.schemes.factored import Factored
-from parfrac.schemes.mirrored.scheme import Mirrored
 from parfrac.schemes.product_form import ProductForm
 from parfrac.schemes.steady import Steady
-from parfrac.terms.equation_terms import Others, Terms
-from parfrac.terms.source import Treatment
+from parfrac.schemes.symmetric.scheme import SymmetricSplitting
+from parfrac.sources.source import SourceOptions
 
 # In the time of one multiply-add in a GEMM: the calls of one step; one matrix entry when it meets
 # a single line; and the calls that take a history of vectors one step on.
@@ -98,7 +98,7 @@ def settles_by_solves(terms: Terms) -> bool:
 
 
 def choose_terms(
-    problem: Problem, settings: Settings, plain: bool, others: Others
+    problem: Problem, settings: Settings, plain: bool, others: CouplingTerms
 ) -> tuple[type[Scheme], Terms]:
     """The scheme that will be run, and the problem's terms as it takes them.
 
@@ -109,10 +109,12 @@ def choose_terms(
     def terms_for(scheme: type[Scheme]) -> Terms:
         exact = scheme.integrates_exactly
         midpoints = not exact and settings.tolerance is None
-        return Terms(problem, settings.schedule, Treatment(midpoints, exact, plain), others)
+        return Terms(problem, settings.schedule, SourceOptions(midpoints, exact, plain), others)
 
     if problem.varies:
-        return Steady if settings.scheme is Steady else Mirrored, terms_for(Mirrored)
+        return Steady if settings.scheme is Steady else SymmetricSplitting, terms_for(
+            SymmetricSplitting
+        )
     terms = terms_for(settings.scheme)
     if (
         settings.scheme is Factored
@@ -174,7 +176,7 @@ def choose_route(
         compresses,
         shift,
         is_exact_in_time=scheme is Steady
-        or (is_linear and scheme.integrates_exactly and not source.remainders),
+        or (is_linear and scheme.integrates_exactly and not source.nonseparable),
         batches=has_plain_steps
         and is_short_line
         and adds_little

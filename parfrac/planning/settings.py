@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.registry import SCHEMES
-from parfrac.terms.timing import Schedule
+from parfrac.sources.timing import Schedule
 
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 100_000

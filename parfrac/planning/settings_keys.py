@@ -22,10 +22,10 @@ from parfrac.planning.settings import (
     as_position,
 )
 from parfrac.problem.equation import Problem
+from parfrac.reactions.steady_terms import refuse_unless_steady
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.registry import SCHEMES
 from parfrac.schemes.steady import Steady
-from parfrac.terms.steady_terms import refuse_unless_steady
 
 # A steady state checks these and then ignores them, so that a case's end can be made "steady".
 _OF_TIME: tuple[str, ...] = ("steps", "step", "tolerance", "scheme", "second_level")
@@ -233,17 +233,17 @@ def _check_scheme(
             f'"{scheme.name}" exists in {" and ".join(f"{d}D" for d in scheme.dimensions)} only, '
             f"and this problem is {dimension}D; use {names(lambda s: dimension in s.dimensions)}",
         )
-    split_off = ["reaction"] * bool(problem.reactions)
-    # A two-step scheme keeps its earlier level under this name.
-    split_off += ["species"] * (len(problem.parts) > 1 or "previous" in problem.parts)
-    split_off += ["memory" for part in problem.parts.values() if part.memory]
+    # A two-step scheme keeps its earlier level under the name "previous".
+    split_off = ["species"] * (len(problem.by_field) > 1 or "previous" in problem.by_field)
+    split_off += ["reaction"] * bool(problem.reactions)
+    split_off += ["memory" for part in problem.by_field.values() if part.memory]
     if split_off and not scheme.takes_reaction:
         others = names(lambda s: s.takes_reaction)
         mistakes.add("scheme", f'"{scheme.name}" takes no {split_off[0]}; use {others}')
     if second_level == "exact" and scheme.time_levels == 1:
         two_step = names(lambda s: s.time_levels > 1)
         mistakes.add("second_level", f'"{scheme.name}" has none; remove it, or use {two_step}')
-    elif second_level == "exact" and not all(part.exact for part in problem.parts.values()):
+    elif second_level == "exact" and not all(part.exact for part in problem.by_field.values()):
         mistakes.add("second_level", '"exact" has no exact solution to take it from; give exact')
 
 

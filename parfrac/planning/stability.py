@@ -9,8 +9,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators import spectrum
-from parfrac.operators.weights import Complex
+from parfrac.lines import spectrum
+from parfrac.lines.weights import Complex
 from parfrac.problem.axis import Axis
 from parfrac.schemes.base import Scheme
 

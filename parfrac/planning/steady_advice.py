@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from parfrac.arrays import whole_box
-from parfrac.operators.generator import Generator
-from parfrac.operators.settling import fills_up, settle
 from parfrac.problem.equation import FROM_EXACT, Problem
-from parfrac.terms.steady_terms import own_and_rest
+from parfrac.reactions.steady_terms import own_and_rest
+from parfrac.separable.generator import Generator
+from parfrac.separable.settling import fills_up, settle
 
 # Up to these sizes the answer takes a moment.
 _MOST_CELLS, _MOST_NODES = 256, 1 << 20

@@ -16,21 +16,21 @@ from parfrac.arrays import Array, Box, shape_of, whole_box
 from parfrac.errors import Mistakes
 from parfrac.geometry.grid import places
 from parfrac.geometry.points import unit_masses
-from parfrac.operators import kinds
+from parfrac.lines import solvers
+from parfrac.medium.lines import Lines, lines_of
+from parfrac.medium.sampling import Sample
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
+from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.factored import Factored
-from parfrac.schemes.mirrored.alike import entries_wanted, room_for_matrices
-from parfrac.schemes.mirrored.scheme import substeps_needed
-from parfrac.schemes.mirrored.stage import BUNDLE_POINTS
 from parfrac.schemes.steady import Steady
-from parfrac.terms.equation_terms import Terms
-from parfrac.terms.medium.levels import Levels
-from parfrac.terms.medium.lines import Lines, lines_of
-from parfrac.terms.medium.sampling import Sample
-from parfrac.terms.medium.share import Limits
+from parfrac.schemes.symmetric.medium import Limits
+from parfrac.schemes.symmetric.scheme import substeps_needed
+from parfrac.schemes.symmetric.stage import BUNDLE_POINTS
+from parfrac.schemes.symmetric.stored_inverses import entries_wanted, room_for_matrices
+from parfrac.sources.levels import Levels
 
 _BLOCK_POINTS, _BLOCKS = 1 << 15, 3
 # The doubles that an iteration works with, for each value of its lines.
@@ -48,10 +48,10 @@ def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> No
     """Name each choice that does not go with such coefficients."""
     mistakes, what = Mistakes(), "coefficients that vary from line to line or in time"
     if not any(axis.varies for axis in problem.axes):
-        what = "a porosity, a withdrawal or a load"
+        what = "a porosity field, a withdrawal or a load"
     if settings.scheme.name not in (Factored.name, Steady.name):
         mistakes.add("scheme", f'"{settings.scheme.name}" cannot take {what}; use "factored"')
-    longest = kinds.longest_dense()
+    longest = solvers.longest_dense()
     keeps_mass = needs_flux(problem)
     for name, axis in zip(problem.names, problem.axes, strict=True):
         if axis.stencil == "fourth-order":

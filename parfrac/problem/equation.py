@@ -144,7 +144,7 @@ class Problem:
     def __repr__(self) -> str:
         lines = [f"{len(self.axes)}D problem on {in_nodes(self.shape)}"]
         lines += [f"{name}: {axis}" for name, axis in zip(self.names, self.axes, strict=True)]
-        for name, part in self.parts.items():
+        for name, part in self.by_field.items():
             terms = {key: getattr(part, key) for key in EQUATION_KEYS if key != "point_sources"}
             terms["reaction"] = self.reactions.get(name)
             own = [f"{key}: {value}" for key, value in terms.items() if value != DEFAULTS[key]]
@@ -167,7 +167,7 @@ class Problem:
         return tuple(len(axis.points) for axis in self.axes)
 
     @property
-    def parts(self) -> Mapping[str, "Problem"]:
+    def by_field(self) -> Mapping[str, "Problem"]:
         """A problem of one field for each species, without its reaction; or itself, as "u".
 
         All of them have the same unknowns as the whole.
@@ -190,7 +190,7 @@ class Problem:
     @property
     def is_system(self) -> bool:
         """Whether a run carries several fields: species, or immobile zones."""
-        return len(self.parts) > 1 or any(part.memory for part in self.parts.values())
+        return len(self.by_field) > 1 or any(part.memory for part in self.by_field.values())
 
     @cached_property
     def gridded(self) -> Mapping[str, Gridded]:
@@ -214,7 +214,7 @@ class Problem:
     def functions(self) -> list[Function]:
         """Every formula and callable of the equation, the rates of point sources included."""
         if self.species:
-            own = [function for part in self.parts.values() for function in part.functions]
+            own = [function for part in self.by_field.values() for function in part.functions]
             return [*own, *self.reactions.values()]
         return [quantity.function for quantity in self.quantities if quantity.function]
 
@@ -248,14 +248,14 @@ class Problem:
 
     @property
     def input_files(self) -> list[Path]:
-        quantities = (quantity for part in self.parts.values() for quantity in part.quantities)
+        quantities = (quantity for part in self.by_field.values() for quantity in part.quantities)
         return list(dict.fromkeys(path for quantity in quantities for path in quantity.files))
 
-    def with_each_part(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
-        """The problem after the same change to each of its `parts`, such as another grid."""
+    def with_each_field(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+        """The problem after the same change to each of its fields, such as another grid."""
         if not self.species:
             return change(self)
-        parts, species = {name: change(part) for name, part in self.parts.items()}, {}
+        parts, species = {name: change(part) for name, part in self.by_field.items()}, {}
         for name, part in parts.items():
             keys = {**self.species[name], **{key: getattr(part, key) for key in EQUATION_KEYS}}
             for axis_name, axis in zip(self.names, part.axes, strict=True):
@@ -277,7 +277,7 @@ class Problem:
         box = tuple(slice(min(1, n - 1), n, max(3, -(-n // most))) for n in self.unknowns)
         grid = self.coordinates(box)
         level = np.full(common_shape(grid.values()), 0.4)
-        return {**grid, **dict.fromkeys(self.parts, level), "t": _SAMPLE_TIME}
+        return {**grid, **dict.fromkeys(self.by_field, level), "t": _SAMPLE_TIME}
 
     def _take_species(self, species: Mapping[str, Mapping[str, Any]]) -> None:
         """Build a problem of one field for each species, all on the same unknowns."""

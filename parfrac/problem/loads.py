@@ -102,13 +102,13 @@ def _read_load(given: Any, model: Model, parameters: values.Parameters) -> Load 
                 word == values.spelling(package.kind) and values.spelling(package.name) not in named
             )
         ]
-        found = _parts(level, f"flow.concentration.{key}", chosen, model, parameters)
+        found = _addends(level, f"flow.concentration.{key}", chosen, model, parameters)
         parts += (mistakes.read(str(key), list, found) or []) if chosen else []
     mistakes.raise_any()
     return Load(tuple(parts), f"with the water of {', '.join(map(str, given))}") if parts else None
 
 
-def _parts(
+def _addends(
     given: Any, key: str, packages: Sequence[Package], model: Model, parameters: values.Parameters
 ) -> Iterator[LoadPart]:
     def shape(on_cells: OnCells) -> GriddedData:
@@ -135,7 +135,7 @@ def _parts(
             rest = product(factor for factor in term if "t" not in factor.variables)
             levels = partial(at_middles, Function(key, names, function.text, rest), nodes)
             yield LoadPart(
-                shape(partial(_times, water, levels)), Function(key, ("t",), str(rate), rate)
+                shape(partial(_product, water, levels)), Function(key, ("t",), str(rate), rate)
             )
 
 
@@ -145,5 +145,5 @@ def at_middles(function: Function, nodes: Sequence[Array], box: Box) -> Array:
     return function(**dict(zip(AXIS_NAMES, np.ix_(*lines[::-1])[::-1], strict=False))).T
 
 
-def _times(one: OnCells, other: OnCells, box: Box) -> Array:
+def _product(one: OnCells, other: OnCells, box: Box) -> Array:
     return one(box) * other(box)

@@ -18,14 +18,14 @@ from parfrac.problem.equation import Problem
 
 def regridded(problem: Problem, cells: Sequence[int]) -> Problem:
     """The problem with other cells. An axis whose tempering or releases need its own keeps them."""
-    parts = list(problem.parts.values())
+    parts = list(problem.by_field.values())
     moved = {id(part): list(part.axes) for part in parts}
     for index, count in enumerate(cells):
         axes = [_with_cells(part, index, count) for part in parts]
         for part, axis in zip(parts, axes, strict=True):
             if axis and all(axes):  # the species share one grid
                 moved[id(part)][index] = axis
-    return problem.with_each_part(lambda part: on_axes(part, moved[id(part)]))
+    return problem.with_each_field(lambda part: on_axes(part, moved[id(part)]))
 
 
 def _with_cells(problem: Problem, index: int, cells: int) -> Axis | None:

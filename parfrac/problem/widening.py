@@ -27,7 +27,7 @@ def absorbing_ends(problem: Problem) -> list[tuple[bool, bool]]:
     """For each axis, whether its low and its high end hold u at 0, for all species that move."""
     mobile = [
         part
-        for name, part in problem.parts.items()
+        for name, part in problem.by_field.items()
         if not problem.species or problem.species[name]["mobile"]
     ]
 
@@ -84,7 +84,7 @@ def widened(problem: Problem, extra: Sequence[tuple[int, int]], start: float = 0
         axes = [_wider(axis, *each, ranges) for axis, each in zip(part.axes, extra, strict=True)]
         return on_axes(replace(part, **given), axes)
 
-    result = problem.with_each_part(wider)
+    result = problem.with_each_field(wider)
     if not result.species:
         return result
     reactions = {name: _continued(each, unknowns, {}) for name, each in result.reactions.items()}

@@ -10,11 +10,11 @@ from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import lower
 from parfrac.problem.user_functions import Function
+from parfrac.reactions.coupling import Coupling
+from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.steady import Steady
-from parfrac.terms.coupling import Coupling
-from parfrac.terms.equation_terms import Terms
-from parfrac.terms.separated import matches, take_apart
-from parfrac.terms.source import ProductRelease, Treatment
+from parfrac.sources.separated import matches, take_apart
+from parfrac.sources.source import ProductRelease, SourceOptions
 
 # What this path is known to be right with. Anything else that a problem has goes to the solver.
 _PROBLEM_KEYS = {"axes", "initial", "source", "reaction", "exact", "point_sources", "retardation"}
@@ -44,12 +44,12 @@ def products_of(problem: Problem, settings: Settings) -> Products | None:
     """None if the problem needs the solver."""
     if problem.is_system or not problem.is_repeatable or settings.scheme is Steady:
         return None
-    ((name, part),) = problem.parts.items()
+    ((name, part),) = problem.by_field.items()
     alone = Coupling(problem).alone(name, part.retardation)
     problem = lower(alone, settings.start, settings.end).problem
     if problem.varies or not _has_only(problem, _PROBLEM_KEYS):
         return None
-    terms = Terms(problem, settings.schedule, Treatment(midpoints=False, exact=True))
+    terms = Terms(problem, settings.schedule, SourceOptions(midpoints=False, exact=True))
     if terms.reaction or not terms.source.is_separable:
         return None
     initial = _initial(problem, settings.start)

@@ -13,14 +13,14 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps refusals quick
 
 from parfrac.arrays import Array
-from parfrac.operators import gauss
-from parfrac.operators.generator import Generator, ScaledMatrix
-from parfrac.operators.trajectory import StepTooLong, Trajectory, follow
+from parfrac.lines import gauss
+from parfrac.medium.held import HeldNodes
 from parfrac.sampling.places import Places
 from parfrac.sampling.products import Products
-from parfrac.sampling.reduction import Line, line_for, norm_of
-from parfrac.terms.held import HeldNodes
-from parfrac.terms.rates import Rate
+from parfrac.separable.generator import Generator, ScaledMatrix
+from parfrac.separable.reduction import Line, line_for, norm_of
+from parfrac.separable.trajectory import StepTooLong, Trajectory, propagate
+from parfrac.sources.rates import Rate
 
 # Beyond this norm of L times the horizon, round-off would show in the slow modes.
 _STIFFEST = 1e10
@@ -46,7 +46,7 @@ def separable_values(
         lines.append(line)
         starts.append(line.coordinates(vectors))
     try:
-        trajectory = follow(_Lines(axes, terms.decay, lines=lines), list(zip(*starts)), horizon)  # noqa: B905
+        trajectory = propagate(_Lines(axes, terms.decay, lines=lines), list(zip(*starts)), horizon)  # noqa: B905
     except StepTooLong:
         return None
     at_once = max(1, _VALUES_AT_ONCE // max(len(trajectory.times), *(a.cells for a in axes)))
@@ -64,11 +64,11 @@ class _Lines(Generator):
     def norm(self) -> float:
         return sum(norm_of(line.matrix) for line in self.lines) + abs(self.decay)
 
-    def ladder(self, time: float) -> Iterator[list[ScaledMatrix]]:
-        rung = [ScaledMatrix(scipy.linalg.expm(time * line.matrix)) for line in self.lines]
+    def squares(self, time: float) -> Iterator[list[ScaledMatrix]]:
+        square = [ScaledMatrix(scipy.linalg.expm(time * line.matrix)) for line in self.lines]
         while True:
-            yield rung
-            rung = [part.times(part) for part in rung]
+            yield square
+            square = [part.multiply(part) for part in square]
 
 
 def _read(

@@ -69,7 +69,7 @@ def values_at(
             return separable_values(products, times, places, settings.compress)
 
     if (values := team.on_root(without_a_field)) is not None:
-        return dict.fromkeys(problem.parts, values)
+        return dict.fromkeys(problem.by_field, values)
     return _solved(problem, settings, team, times, places)
 
 
@@ -85,7 +85,7 @@ def _solved(
         stops, listed = sorted({way(at) for at in stops for way in (math.floor, math.ceil)}), {}
     with team.together():
         plan = make_plan(problem, replace(settings, times=listed), team.size)
-        plan = _without_rehearsal(plan)
+        plan = _without_trial_run(plan)
         probes = Probes(problem.axes, [])
         probes.weightings = list(map(list, zip(*places.weights(problem.axes), strict=True)))
     plan.footprint.refuse_if_too_large(team, plan.decomposition)
@@ -97,11 +97,11 @@ def _solved(
             rows.append([probes.read(field) for field in solver.fields.values()])
     known = np.array(stops, dtype=float)
     read = np.apply_along_axis(lambda curve: np.interp(wanted, known, curve), 0, team.sum(rows))
-    return dict(zip(problem.parts, read.swapaxes(0, 1), strict=True))
+    return dict(zip(problem.by_field, read.swapaxes(0, 1), strict=True))
 
 
-def _without_rehearsal(plan: Plan) -> Plan:
-    """A rehearsal holds the error of the last field, which may be all but empty by then.
+def _without_trial_run(plan: Plan) -> Plan:
+    """A trial run holds the error of the last field, which may be all but empty by then.
 
     Where errors do not grow, those of the steps at most add up, so none is needed.
     """

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from parfrac.arrays import Array
-from parfrac.operators.weights import Complex
+from parfrac.lines.weights import Complex
+from parfrac.medium.budget import Budget
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.terms.budget import Budget
-from parfrac.terms.forcing import SourceShare
+from parfrac.sources.forcing import SourceShare
 
 
 class Scheme(ABC):
@@ -59,4 +59,4 @@ class Scheme(ABC):
     def try_out(self, state: RunState, start: float) -> None:
         """Evaluate what the first step will, so that bad values are refused before any output."""
         self.forcing.addends(start, 0, Budget())
-        self.pencils.team.settle()
+        self.pencils.team.agree()

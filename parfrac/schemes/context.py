@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from parfrac.operators.kinds import LineOperator
-from parfrac.operators.products import LineProduct
+from parfrac.lines.products import LineProduct
+from parfrac.lines.solvers import LineOperator
 from parfrac.parallel.pencils import LineMap, Pencils
 from parfrac.parallel.sharing import built_once_a_node
 from parfrac.problem.equation import Problem
-from parfrac.terms.equation_terms import Terms
-from parfrac.terms.forcing import Forcing
+from parfrac.reactions.equation_terms import Terms
+from parfrac.sources.forcing import Forcing
 
 Value = TypeVar("Value")
 

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.weights import Complex
+from parfrac.lines.weights import Complex
 from parfrac.parallel.distributed import Addend, Field, Scaled
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.terms.edges import Earlier
-from parfrac.terms.forcing import Forcing
+from parfrac.sources.corners import Earlier
+from parfrac.sources.forcing import Forcing
 
 
 class _Staged(Scheme):
@@ -57,7 +57,7 @@ class Douglas(_Staged):
     def __init__(self, context: StepContext) -> None:
         super().__init__(context)
         self._twice_x = {0: self.solves[0].affine(2)}
-        self.forcing.mend_edges(self.solves, Earlier(0, 1))
+        self.forcing.add_corner_correction(self.solves, Earlier(0, 1))
 
     def advance(self, state: RunState, start: float) -> None:
         u, (bracket, solved), dimension = state.u, state.work, len(self.solves)

@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators import matrix_functions, products
-from parfrac.operators.generator import Generator, mean_decay
-from parfrac.operators.kinds import DenseOperator
-from parfrac.operators.products import LineProduct
-from parfrac.operators.weights import Complex
+from parfrac.lines import matrix_functions, products
+from parfrac.lines.products import LineProduct
+from parfrac.lines.solvers import DenseOperator
+from parfrac.lines.weights import Complex
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.product_form import ProductForm, scaled
 from parfrac.schemes.state import RunState
-from parfrac.terms.exact_forcing import ExactForcing
-from parfrac.terms.forcing import Forcing
-from parfrac.terms.readout import Readout
+from parfrac.separable.generator import Generator, mean_decay
+from parfrac.sources.exact_forcing import ExactForcing
+from parfrac.sources.forcing import Forcing
+from parfrac.sources.readout import Readout
 
 
 class Exponential(ProductForm):
@@ -46,9 +46,9 @@ class Exponential(ProductForm):
             built = context.for_each_axis(lambda index, _: self._along(index))
         exponent = terms.decay * step + sum(log_scale for _, log_scale in built.values())
         self.matrices = scaled({index: matrix for index, (matrix, _) in built.items()}, exponent)
-        remainders = self._for_remainders() if terms.source.remainders else None
+        nonseparable = self._for_remainders() if terms.source.nonseparable else None
         self.forcing = ExactForcing(
-            terms.source, self.pencils, self._generator, step, context.compress, remainders
+            terms.source, self.pencils, self._generator, step, context.compress, nonseparable
         )
 
     def readout(self, weightings: Sequence[Sequence[Array]]) -> Readout:
@@ -101,7 +101,7 @@ class Exponential(ProductForm):
         return Forcing(self.terms.source, self.pencils, means, context.step, weight, True)
 
     def _before_decay(self, state: RunState, start: float) -> None:
-        if self.terms.source.remainders:
+        if self.terms.source.nonseparable:
             super()._before_decay(state, start)
             return
         response = self._reacting.response_to_field(self.pencils, state.u)

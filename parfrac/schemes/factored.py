@@ -8,15 +8,15 @@ import numpy as np
 
 from parfrac.arrays import Array, LowRank
 from parfrac.errors import InputError
-from parfrac.operators.generator import bounded_exp, mean_decay
-from parfrac.operators.kinds import LineOperator
-from parfrac.operators.products import LineProduct
-from parfrac.operators.weights import Complex
+from parfrac.lines.products import LineProduct
+from parfrac.lines.solvers import LineOperator
+from parfrac.lines.weights import Complex
 from parfrac.parallel.pencils import LineMap
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.product_form import ProductForm, scaled
-from parfrac.terms.edges import Earlier
-from parfrac.terms.forcing import Forcing
+from parfrac.separable.generator import bounded_exp, mean_decay
+from parfrac.sources.corners import Earlier
+from parfrac.sources.forcing import Forcing
 
 
 class Factored(ProductForm):
@@ -41,7 +41,7 @@ class Factored(ProductForm):
         if self.terms.source and z < 0:
             sources = context.for_each_axis(lambda i, line: _with_decay(line, solves[i], step, z))
         self.forcing = context.forcing(sources, mean_decay(z))
-        self.forcing.mend_edges(solves, Earlier(2 * bounded_exp(z), -bounded_exp(z)))
+        self.forcing.add_corner_correction(solves, Earlier(2 * bounded_exp(z), -bounded_exp(z)))
 
     @staticmethod
     def amplification(halves: Sequence[Complex]) -> Array:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.weights import Complex
+from parfrac.lines.weights import Complex
 from parfrac.parallel.distributed import Scaled
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.terms.edges import Earlier
-from parfrac.terms.forcing import Forcing
+from parfrac.sources.corners import Earlier
+from parfrac.sources.forcing import Forcing
 
 
 class FractionalStep(Scheme):
@@ -32,7 +32,7 @@ class FractionalStep(Scheme):
         super().__init__(context)
         solves = context.solves()
         self.forcing = context.forcing(solves)
-        self.forcing.mend_edges(solves, Earlier(0, -1))
+        self.forcing.add_corner_correction(solves, Earlier(0, -1))
         self._twice = solves | {0: solves[0].affine(2)}
 
     @classmethod

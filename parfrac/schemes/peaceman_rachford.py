@@ -4,8 +4,8 @@ from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.state import RunState
-from parfrac.terms.edges import Earlier
-from parfrac.terms.forcing import Forcing
+from parfrac.sources.corners import Earlier
+from parfrac.sources.forcing import Forcing
 
 
 class PeacemanRachford(Scheme):
@@ -27,7 +27,7 @@ class PeacemanRachford(Scheme):
         self._implicit = context.solves()
         self._explicit = context.for_each_axis(lambda _, line: line.explicit(context.step))
         self.forcing = context.forcing(self._implicit)
-        self.forcing.mend_edges(self._implicit, Earlier(2, -1))
+        self.forcing.add_corner_correction(self._implicit, Earlier(2, -1))
 
     def advance(self, state: RunState, start: float) -> None:
         layout, sweep = state.u.layout, self.pencils.sweep

@@ -8,13 +8,13 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping
 
-from parfrac.operators.generator import bounded_exp
-from parfrac.operators.products import LineProduct
+from parfrac.lines.products import LineProduct
+from parfrac.medium.pores import pore_mass_here
+from parfrac.reactions.kinetics import Kinetics
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.terms.kinetics import Kinetics
-from parfrac.terms.medium.pores import pore_mass_here
+from parfrac.separable.generator import bounded_exp
 
 
 class ProductForm(Scheme):

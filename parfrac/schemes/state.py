@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from parfrac.medium.budget import Budget
 from parfrac.parallel.distributed import Field
-from parfrac.terms.budget import Budget
 
 
 @dataclass

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.weights import Complex
+from parfrac.lines.weights import Complex
 from parfrac.schemes.base import Scheme
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from parfrac.accuracy.verdict import conclude
 from parfrac.errors import Stopped
+from parfrac.medium.filling import fill
 from parfrac.output import ownership
 from parfrac.output.checksum import joined, partial_checksum
 from parfrac.output.directory import RunDirectory
@@ -24,7 +25,6 @@ from parfrac.simulation import signals
 from parfrac.simulation.clock import Clock
 from parfrac.simulation.records import Columns, Records
 from parfrac.stepping.solver import Solver, set_up
-from parfrac.terms.filling import fill
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -180,7 +180,7 @@ class _Loop:
     def _checkpoint_or_stop(
         self, may_time_out: bool, save: Callable[[], None] = lambda: None
     ) -> None:
-        signalled, timed_out, is_due = self.team.settle(
+        signalled, timed_out, is_due = self.team.agree(
             self.listener.received,
             may_time_out and self.clock.is_running_out(),
             may_time_out and self.clock.checkpoint_is_due(),
@@ -218,7 +218,7 @@ class _Loop:
         solver, settings, traffic = self.solver, self.settings, self.solver.pencils.traffic
         state_of_fields = self.records.state_of_fields()
         seconds = self.clock.seconds() | {"transposes": traffic.seconds}
-        peak, *slowest = self.team.settle(machine.peak_memory(), *seconds.values())
+        peak, *slowest = self.team.agree(machine.peak_memory(), *seconds.values())
         return {
             "status": status,
             "steps": solver.index,
@@ -243,7 +243,7 @@ def _fingerprint(solver: Solver) -> Fingerprint:
     def checksum(field: Field) -> str:
         return joined(solver.team, [partial_checksum(field.values, field.box)])
 
-    for name, part in problem.parts.items():
+    for name, part in problem.by_field.items():
         if (source := part.given_source) and source.is_data:
             with solver.team.together():
                 fill(part, solver.pencils, solver.fields[name], source)

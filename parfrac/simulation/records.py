@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from parfrac.arrays import Array
+from parfrac.medium.held import HeldNodes
 from parfrac.output import diagnostics, files
 from parfrac.output.directory import RunDirectory
 from parfrac.output.measures import ERRORS, Measures, column_of
 from parfrac.stepping.curves import Curves
 from parfrac.stepping.solver import Solver
-from parfrac.terms.held import HeldNodes
 
 Columns = Callable[[], dict[str, Array]]
 
@@ -36,7 +36,7 @@ class Records:
         problem = solver.problem
         self._measures = {
             name: Measures(part, solver.pencils, settings.probes)
-            for name, part in problem.parts.items()
+            for name, part in problem.by_field.items()
         }
         self.columns, self._probe_columns = ["step", "time"], ["time"]
         for name, measures in self._measures.items():
@@ -45,7 +45,7 @@ class Records:
         if settings.probes_every:
             probes = next(iter(self._measures.values())).probes
             solver.curves = Curves(
-                probes, list(map(HeldNodes, solver.problem.parts.values())), settings
+                probes, list(map(HeldNodes, solver.problem.by_field.values())), settings
             )
         self._directory: RunDirectory | None = None
         self._probe_log: diagnostics.Log | None = None
@@ -80,7 +80,7 @@ class Records:
         """For the summary. With species: each one's figures, and their sums or extremes."""
         problem, row = self._solver.problem, self.latest()
         each: dict[str, dict[str, Any]] = {}
-        for name in problem.parts:
+        for name in problem.by_field:
             own: dict[str, Any] = {
                 key: row.get(column_of(problem, name, key)) for key in _OVER_SPECIES
             }

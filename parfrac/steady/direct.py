@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from parfrac.operators import products
-from parfrac.operators.generator import Generator
-from parfrac.operators.settling import fills_up, settle
+from parfrac.lines import products
+from parfrac.medium.held import free_part
 from parfrac.parallel.distributed import Field, Scaled
 from parfrac.planning.route import settles_by_solves
 from parfrac.schemes.context import StepContext
-from parfrac.terms.constant_response import respond
-from parfrac.terms.held import free_part
+from parfrac.separable.constant_response import respond
+from parfrac.separable.generator import Generator
+from parfrac.separable.settling import fills_up, settle
 
 _MOST_SOLVES = 1000
 
@@ -96,4 +96,4 @@ class DirectSolver:
     def _largest(self, field: Field) -> float:
         """Of the sizes of its values, but for those on held nodes."""
         values = free_part(self._generator.axes, field)
-        return self.pencils.team.settle(float(np.abs(values).max(initial=0)))[0]
+        return self.pencils.team.agree(float(np.abs(values).max(initial=0)))[0]

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parfrac.medium.budget import Budget
+from parfrac.medium.held import HeldNodes
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import Plan
 from parfrac.problem.species import under_name
+from parfrac.reactions.steady_terms import in_order, refuse_if_fed
 from parfrac.schemes.state import RunState
 from parfrac.steady.direct import DirectSolver
 from parfrac.steady.group import Group
 from parfrac.steady.transport import UniformTransport, steady_transport
-from parfrac.terms.budget import Budget
-from parfrac.terms.held import HeldNodes
-from parfrac.terms.steady_terms import in_order, refuse_if_fed
 
 
 class SteadyDriver:

@@ -7,14 +7,14 @@ import numpy as np
 
 from parfrac.arrays import Array, shape_of
 from parfrac.formulas.tree import ZERO, Expression
-from parfrac.operators.settling import fills_up
+from parfrac.medium.sampling import along, compact
 from parfrac.planning.plan import Plan
 from parfrac.problem.user_functions import Function
+from parfrac.reactions.steady_terms import cannot_settle, linear_in, own_and_rest, refuse_if_fed
+from parfrac.separable.settling import fills_up
 from parfrac.steady.iterative import SteadySystem, at_each_node, node_first, node_last
 from parfrac.steady.krylov import norm
 from parfrac.steady.transport import SteadyTransport
-from parfrac.terms.medium.sampling import along, compact
-from parfrac.terms.steady_terms import cannot_settle, linear_in, own_and_rest, refuse_if_fed
 
 # A share of a field below which it counts as gone.
 _NEGLIGIBLE = 1e-6
@@ -57,7 +57,7 @@ class Group:
         mobile, is_free = self._mobile, np.array([each.is_free for each in self._transports])
         weighted = node_first(self.reactions) * self._retardations[:, None]
         gains = _mass_gains(weighted)
-        makes_mass, may_keep = self._team.settle(_may_grow(weighted), (gains > -1e-300).any())
+        makes_mass, may_keep = self._team.agree(_may_grow(weighted), (gains > -1e-300).any())
         if makes_mass:
             system.refuse_growth()
         is_closed = bool(may_keep) and not makes_mass and self._keeps_mass(system, gains)
@@ -112,7 +112,7 @@ class Group:
         def block(rows: Sequence[int], columns: Sequence[int]) -> Array:
             return rates[..., rows, :][..., columns]
 
-        if self._team.settle((np.linalg.eigvals(block(still, still)).real >= 0).any())[0]:
+        if self._team.agree((np.linalg.eigvals(block(still, still)).real >= 0).any())[0]:
             raise cannot_settle(f"{self.names[still[0]]}, which neither moves nor decays somewhere")
         response: Array = np.asarray(-np.linalg.inv(block(still, still)), dtype=float)
         passed_on = block(mobile, still) @ response
@@ -133,7 +133,7 @@ class Group:
 
     def _keeps_mass(self, system: SteadySystem, gains: Array) -> bool:
         """Whether the transport keeps each field's mass, and the reactions keep their sum."""
-        if self._team.settle(gains.any())[0]:
+        if self._team.agree(gains.any())[0]:
             return False
         trial = system.is_free[0] * np.random.default_rng(0).uniform(1, 2, shape_of(self._box))
         for transport in self._transports:

@@ -15,11 +15,11 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError, RunError
-from parfrac.operators.settling import fills_up, no_steady_state
 from parfrac.planning.footprint import krylov_length
+from parfrac.reactions.steady_terms import cannot_settle
+from parfrac.separable.settling import fills_up, no_steady_state
 from parfrac.steady.krylov import gmres, norm
 from parfrac.steady.transport import SteadyTransport
-from parfrac.terms.steady_terms import cannot_settle
 
 # Between the preconditioner's times, and between the longest and the shortest at most.
 _RATIO, _WIDEST = 8.0, 1e13
@@ -82,13 +82,13 @@ class SteadySystem:
         """
         count = len(self._transports)
         between = node_first(self._reactions)[..., ~np.eye(count, dtype=bool)]
-        if self.team.settle((between < 0).any())[0]:
+        if self.team.agree((between < 0).any())[0]:
             raise cannot_settle("species that both make mass and consume one another")
         try:
             response = self.settled(np.zeros_like(self.is_free), 1.0)
         except (InputError, RunError):
             response = -self.is_free
-        least, most = self.team.settle(-response.min(initial=0), response.max(initial=0))
+        least, most = self.team.agree(-response.min(initial=0), response.max(initial=0))
         if least > 0.01 * most:
             raise no_steady_state("the field grows for ever", "check the reaction's sign")
 
@@ -108,7 +108,7 @@ class SteadySystem:
 
     def _preconditioner_times(self) -> list[float]:
         own = -np.diagonal(self._decay, axis1=-2, axis2=-1)
-        fastest, least_own, least_positive = self.team.settle(
+        fastest, least_own, least_positive = self.team.agree(
             max(own.max(initial=0), *(each.fastest for each in self._transports)),
             -own.min(initial=math.inf),
             -own.min(where=own > 0, initial=math.inf),

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 def gmres(
     team: Team,
-    times_matrix: Callable[[Array], Array],
+    apply_matrix: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     right: Array,
     length: int,
@@ -43,11 +43,11 @@ def gmres(
     while error > _WANTED * size and iterations < _MOST_ITERATIONS:
         enough = max(_WANTED * size / 2, _GAIN_OF_A_CYCLE * error)
         step, count = _cycle(
-            team, lambda v: precondition(times_matrix(v)), residual, enough, length
+            team, lambda v: precondition(apply_matrix(v)), residual, enough, length
         )
         solution += step
         iterations += count
-        residual = precondition(right - times_matrix(solution))
+        residual = precondition(right - apply_matrix(solution))
         before, error = error, norm(team, residual)
         size = max(least_size, min(norm(team, solution), _LARGEST_SOLUTION * first))
         if not error < (0.1 if error <= _ALLOWED * size and count < length else 0.95) * before:
@@ -79,7 +79,7 @@ def _cycle(
         small, wanted = hessenberg[: count + 1, :count], target[: count + 1]
         weights = np.linalg.lstsq(small, wanted, rcond=None)[0]
         is_spent = rest <= 1e-14 * np.abs(small).max()
-        if team.settle(is_spent or np.linalg.norm(wanted - small @ weights) <= enough)[0]:
+        if team.agree(is_spent or np.linalg.norm(wanted - small @ weights) <= enough)[0]:
             break
         basis[count] = vector / rest
     return (weights @ basis[:count]).reshape(residual.shape), count

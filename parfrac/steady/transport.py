@@ -10,19 +10,19 @@ from functools import partial
 import numpy as np
 
 from parfrac.arrays import Array, Box, LowRank, pieces, size_of, whole_box
-from parfrac.operators.products import LineProduct
+from parfrac.lines.products import LineProduct
+from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.medium.lines import in_line_order
 from parfrac.parallel.distributed import Field, Scaled
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.field_plan import FieldPlan
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
-from parfrac.schemes.mirrored.alike import Matrices
-from parfrac.schemes.mirrored.sources import Sources, brought_in
-from parfrac.schemes.mirrored.stage import BUNDLE_POINTS, Resolvent, operator
-from parfrac.terms.budget import Budget, mass_of_piece
-from parfrac.terms.forcing import NotSeparable
-from parfrac.terms.medium.lines import in_line_order
-from parfrac.terms.medium.share import Medium, corner
+from parfrac.schemes.symmetric.medium import Medium, corner
+from parfrac.schemes.symmetric.sources import Sources, brought_in
+from parfrac.schemes.symmetric.stage import BUNDLE_POINTS, Resolvent, operator
+from parfrac.schemes.symmetric.stored_inverses import Matrices
+from parfrac.sources.forcing import NotSeparable
 
 
 class SteadyTransport(ABC):
@@ -83,7 +83,7 @@ class SteadyTransport(ABC):
 
     def values_of(self, field: Field) -> Array:
         self.pencils.move(field, 0)
-        self.team.settle()
+        self.team.agree()
         return field.values
 
     def _note_rates(self, axis: Axis, dispersion: Array, speed: Array) -> None:
@@ -117,7 +117,7 @@ class UniformTransport(SteadyTransport):
             with self.team.together():
                 forcing, field = self.context.forcing(unchanged), self.pencils.zeros()
             addends = forcing.addends(self.plan.settings.start, 0, budget)
-            self.team.settle()
+            self.team.agree()
         except NotSeparable:
             with self.team.together():
                 self.plan = self.plan.plain()
@@ -159,7 +159,7 @@ class VaryingTransport(SteadyTransport):
             pores = lines.porosity.mean()
             self._note_rates(lines.axis, spreading / pores, speed / pores)
             sinks = max(sinks, float(np.abs(lines.rate / lines.porosity).max()))
-        least, self.fastest, sinks = self.team.settle(-self.slowest, self.fastest, sinks)
+        least, self.fastest, sinks = self.team.agree(-self.slowest, self.fastest, sinks)
         self.slowest, self.fastest = min(-least, sinks or math.inf), max(self.fastest, sinks)
         if sinks:  # a withdrawal is shared out among all the axes
             self.moving = list(range(len(self.axes)))
@@ -186,9 +186,9 @@ class VaryingTransport(SteadyTransport):
         out /= self._medium.lines[index][corner(piece)].porosity
 
     def _along(self, index: int, field: Field) -> None:
-        self._medium.walker.walk(field, [(index, partial(self._times_lines, index))])
+        self._medium.walker.walk(field, [(index, partial(self._apply_lines, index))])
 
-    def _times_lines(self, index: int, piece: Box, values: Array, out: Array) -> None:
+    def _apply_lines(self, index: int, piece: Box, values: Array, out: Array) -> None:
         stencil, all_lines = self._medium.stencils[index], self._medium.lines[index][corner(piece)]
         values, out = in_line_order(values, index), in_line_order(out, index)
         for part in pieces(whole_box(values.shape[::-1]), BUNDLE_POINTS, uncut=[2]):

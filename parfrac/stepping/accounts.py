@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from parfrac.arrays import pieces, shape_of, whole_box
+from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.medium.held import HeldNodes
+from parfrac.medium.pores import Pores, pore_mass_here
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.equation import Problem
 from parfrac.schemes.state import RunState
 from parfrac.schemes.steady import Steady
 from parfrac.stepping.stepper import Stepper
-from parfrac.terms.budget import Budget, mass_of_piece
-from parfrac.terms.held import HeldNodes
-from parfrac.terms.medium.pores import Pores, pore_mass_here
 
 
 class Accounts:
@@ -52,7 +52,7 @@ class Accounts:
 
     def _held_porosity(self, name: str) -> float:
         """The mean over the nodes on a field's value ends."""
-        part, sums = self._problem.parts[name], np.zeros(2)
+        part, sums = self._problem.by_field[name], np.zeros(2)
         if "porosity" not in part.gridded:
             return float(Pores.of(part).at(whole_box([1] * len(part.axes))).item())
         for piece in pieces(self._pencils.decomposition.box(self._team.rank, 0), 1 << 17):

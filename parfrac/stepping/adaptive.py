@@ -153,6 +153,6 @@ def distance(pencils: Pencils, one: Field, other: Field) -> tuple[float, float]:
     for piece in pencils.pieces(other):
         part = other.part(piece)
         sums += np.abs(one.part(piece) - part).sum(dtype=float), np.abs(part).sum(dtype=float)
-    pencils.team.settle()
+    pencils.team.agree()
     gap, size = pencils.team.sum(sums)
     return float(gap), float(size)

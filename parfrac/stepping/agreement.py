@@ -40,7 +40,7 @@ def refuse_differences(problem: Problem, settings: Settings, team: Team) -> None
     _refuse(team, {key: _plain(value) for key, value in given.items()}, InputError)
     # Rare random numbers may have shown on some ranks only.
     calls = [f.call for f in _callables(given).values() if isinstance(f.call, UserCallable)]
-    for call, draws in zip(calls, team.settle(*(not c.is_repeatable for c in calls)), strict=True):
+    for call, draws in zip(calls, team.agree(*(not c.is_repeatable for c in calls)), strict=True):
         call.is_repeatable = not draws
     soon = settings.start + 1e-6 * settings.duration
     _refuse(team, _samples(problem, given, [soon], is_at_start=True), InputError)
@@ -66,7 +66,7 @@ def _first_difference(team: Team, mine: Mapping[str, Any]) -> str:
     """What the lowest rank that differs from the first has otherwise; the same text on all."""
     first = team.comm.bcast(mine)
     key = next((k for k in {**first, **mine} if not _same(first.get(k, ""), mine.get(k, ""))), "")
-    (lowest,) = team.settle(team.size - team.rank if key else 0)
+    (lowest,) = team.agree(team.size - team.rank if key else 0)
     if not lowest:
         return ""
     text = f"{key} differs between ranks 0 and {team.rank}"
@@ -90,8 +90,8 @@ def _same(one: Any, other: Any) -> bool:
 def _everything(problem: Problem, settings: Settings) -> dict[str, Any]:
     """All that was given, taken apart into single values by their dotted keys."""
     given: dict[str, Any] = {"the number of axes": len(problem.axes)}
-    given["the list of species"] = " ".join(problem.parts)
-    for name, part in problem.parts.items():
+    given["the list of species"] = " ".join(problem.by_field)
+    for name, part in problem.by_field.items():
         own = _members(part, but=("axes", "species")) | {"reaction": problem.reactions.get(name)}
         axes = {key: _keys_of(axis) for key, axis in zip(part.names, part.axes, strict=True)}
         faces = {face.key: face.level for face in part.faces}

@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators.products import Dense
+from parfrac.lines.products import Dense
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.product_form import ProductForm
 from parfrac.schemes.state import RunState

@@ -7,14 +7,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parfrac.arrays import Array
+from parfrac.medium.held import HeldNodes
 from parfrac.output.measures import Probes
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import Team
 from parfrac.planning.settings import Settings, model_time
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.exponential import Exponential
-from parfrac.terms.held import HeldNodes
-from parfrac.terms.readout import Readout
+from parfrac.sources.readout import Readout
 
 
 class Curves:

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.operators import matrix_functions
-from parfrac.operators.kinds import DenseOperator, LineOperator
-from parfrac.operators.powers import Followed, climb
-from parfrac.operators.products import LineProduct, affine
-from parfrac.operators.trajectory import History
+from parfrac.lines import matrix_functions
+from parfrac.lines.products import LineProduct, affine
+from parfrac.lines.solvers import DenseOperator, LineOperator
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.product_form import scaled
 from parfrac.schemes.state import RunState
-from parfrac.terms.series import Joined, Series
+from parfrac.separable.powers import Iterates, power_by_squaring
+from parfrac.separable.series import Joined, Series
+from parfrac.separable.trajectory import History
 
 
 class _Reader(NamedTuple):
@@ -29,13 +29,13 @@ class _Reader(NamedTuple):
     responses: list[Array]
 
 
-class _Climbed(NamedTuple):
+class _AxisPower(NamedTuple):
     """The work on one matrix, which serves all the axes that are `alike`."""
 
     power: LineProduct
     log_scale: float
     alike: list[int]
-    followed: list[Followed]  # the sources' vectors and the weightings', one axis after another
+    followed: list[Iterates]  # the sources' vectors and the weightings', one axis after another
 
 
 class Leap:
@@ -48,7 +48,7 @@ class Leap:
             weightings = [*weightings, [axis.free_widths for axis in axes]]
         shares = scheme.forcing.swept
 
-        def climbed(index: int, line: LineOperator) -> _Climbed:
+        def powered(index: int, line: LineOperator) -> _AxisPower:
             assert isinstance(line, DenseOperator)
             alike = [i for i, axis in enumerate(axes) if axis.signature == axes[index].signature]
             size = len(line.axis.points)
@@ -56,20 +56,20 @@ class Leap:
                 np.reshape([vectors[i] for i in alike for vectors in products], (-1, size))
                 for products in (shares, weightings)
             )
-            (matrix, log_scale), *followed = climb(
+            (matrix, log_scale), *followed = power_by_squaring(
                 affine(matrix_functions.resolvent(line.axis, context.step), 2, -1),
                 count,
                 forward,
                 backward,
             )
             power = line.prepared(matrix_functions.keep_mass(line.axis, matrix))
-            return _Climbed(power, log_scale, alike, followed)
+            return _AxisPower(power, log_scale, alike, followed)
 
         def series(direction: int, products: int) -> list[Series]:
             histories = (_history(by_axis, direction, n, self._z) for n in range(products))
             return [Series(history, context.compress) for history in histories]
 
-        by_axis = context.for_each_axis(climbed)
+        by_axis = context.for_each_axis(powered)
         exponent = self._z * count + sum(axis.log_scale for axis in by_axis.values())
         self._powers = scaled({index: axis.power for index, axis in by_axis.items()}, exponent)
         self._sources = series(0, len(shares))
@@ -102,7 +102,7 @@ class Leap:
         return readings
 
 
-def _history(by_axis: Mapping[int, _Climbed], direction: int, product: int, z: float) -> History:
+def _history(by_axis: Mapping[int, _AxisPower], direction: int, product: int, z: float) -> History:
     """One product's vectors, gathered from the axes; each step also multiplies it by exp(z)."""
     factors, log_sizes = [], []
     for index, axis in by_axis.items():

@@ -10,6 +10,8 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.caching import Recent
+from parfrac.medium.filling import fill
+from parfrac.medium.held import HeldNodes
 from parfrac.planning.plan import Motion
 from parfrac.planning.route import BATCH_STEPS
 from parfrac.planning.settings import Position
@@ -20,10 +22,8 @@ from parfrac.steady.driver import SteadyDriver
 from parfrac.stepping.adaptive import Controller, copy_state
 from parfrac.stepping.batching import Batch
 from parfrac.stepping.leaping import Leap
-from parfrac.stepping.rehearsal import calibrate
 from parfrac.stepping.run import Run
-from parfrac.terms.filling import fill
-from parfrac.terms.held import HeldNodes
+from parfrac.stepping.trial_run import calibrate
 
 _LEAPS_KEPT = 3
 # With a tolerance, rows for the probes come with the steps, so even exact ones are kept short.
@@ -63,7 +63,7 @@ class Mover:
         """The next output that needs the field is `wanted` steps away."""
         run = self.run
         if run.index == 0 and run.settings.second_level == "exact":
-            (part,) = run.problem.parts.values()
+            (part,) = run.problem.by_field.values()
             with run.team.deferring():
                 fill(part, run.pencils, run.u, part.exact, run.settings.time_at(1))
             run.arrive(1, 1)
@@ -138,7 +138,7 @@ class Batched(Leaping):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._batch: Batch | None = None
-        self._held = HeldNodes(*run.problem.parts.values())
+        self._held = HeldNodes(*run.problem.by_field.values())
 
     def _whole_steps(self, wanted: int, allowed: int) -> Array | None:
         run, leaps = self.run, self.run.plan.route.leaps

@@ -38,7 +38,7 @@ class Run:
     @property
     def fields(self) -> dict[str, Field]:
         """The user's fields by name: "u", or the species."""
-        return {name: self.state.fields[name] for name in self.problem.parts}
+        return {name: self.state.fields[name] for name in self.problem.by_field}
 
     @property
     def time(self) -> float:

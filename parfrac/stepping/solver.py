@@ -78,7 +78,7 @@ class Solver(Run):
             # Line products spread one bad value over the whole field, so a few values tell.
             flat = (field.values.T.reshape(-1) for field in self.fields.values())
             is_finite = all(np.isfinite(values[:: len(values) // 61 + 1]).all() for values in flat)
-            (broken,) = self.team.settle(not is_finite)
+            (broken,) = self.team.agree(not is_finite)
         if broken:
             raise self.blown_up()
         return lines
@@ -107,7 +107,7 @@ class Solver(Run):
             self.longest_step = max(
                 self.longest_step, longest, key=lambda step: float(f"{step:.12g}")
             )
-        if any(isinstance(part.memory, PowerLaw) for part in self.problem.parts.values()):
+        if any(isinstance(part.memory, PowerLaw) for part in self.problem.by_field.values()):
             self._keep_zones(progress["memory_span"])
         if self.settings.tolerance:
             rescale = Fraction(self.settings.position_of(progress["end"]))

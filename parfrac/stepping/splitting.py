@@ -6,10 +6,10 @@ import numpy as np
 
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import Plan
+from parfrac.reactions import mixing
+from parfrac.reactions.kinetics import Kinetics
+from parfrac.reactions.relaxing import Relaxation
 from parfrac.stepping.transport import Transport
-from parfrac.terms import mixing
-from parfrac.terms.kinetics import Kinetics
-from parfrac.terms.relaxing import Relaxation
 
 
 class Splitting:
@@ -22,13 +22,13 @@ class Splitting:
         self, plan: Plan, pencils: Pencils, transports: Mapping[str, Transport], length: float
     ) -> None:
         """`transports` are those of the fields by themselves. All ranks must come here together."""
-        self.length, parts = length, plan.problem.parts
+        self.length, parts = length, plan.problem.by_field
         self.retardations = {name: part.retardation for name, part in parts.items()}
         self.exchanges: dict[str, Relaxation] = {}
         for name, storage in plan.storage.items():
             if exchange := storage.exchange(length):
                 self.exchanges[name] = exchange
-                self.retardations[name] *= float(exchange.slowing[0])
+                self.retardations[name] *= float(exchange.retardation_factor[0])
         self.reactions: mixing.Mixing | Kinetics | None = None
         self.relaxation: Relaxation | None = None
         self.in_turn: dict[str, float] = {}  # each species, and what its turn slows it by
@@ -58,9 +58,11 @@ class Splitting:
             part.terms.source and not part.route.scheme.integrates_exactly
             for part in map(plan.fields.__getitem__, coupled)
         )
-        if order := mixing.turns(exponent, moving, is_fed):
+        if order := mixing.solve_order(exponent, moving, is_fed):
             self.relaxation = Relaxation(mixing.responses(exponent), order)
             names = [plan.coupling.coupled[index] for index in order]
-            self.in_turn = dict(zip(names, self.relaxation.slowing.tolist(), strict=True))
+            self.in_turn = dict(
+                zip(names, self.relaxation.retardation_factor.tolist(), strict=True)
+            )
         else:
             self.reactions = mixing.Mixing(plan.problem, exponent)

@@ -11,6 +11,8 @@ from functools import partial
 
 from parfrac.arrays import Array
 from parfrac.caching import Recent
+from parfrac.medium.budget import Budget
+from parfrac.medium.filling import fill
 from parfrac.parallel.distributed import Field, Scaled
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import Plan
@@ -18,8 +20,6 @@ from parfrac.problem.species import under_name
 from parfrac.schemes.state import RunState
 from parfrac.stepping.splitting import Splitting
 from parfrac.stepping.transport import Before, Transport, length_key
-from parfrac.terms.budget import Budget
-from parfrac.terms.filling import fill
 
 
 class Stepper:
@@ -62,7 +62,7 @@ class Stepper:
         plan, pencils, start = self.plan, self.pencils, self.plan.settings.start
         for field in state.fields.values():
             pencils.relabel(field, 0)
-        for name, part in plan.problem.parts.items():
+        for name, part in plan.problem.by_field.items():
             field = state.fields[name]
             with self._naming(name), self.team.together():
                 fill(part, pencils, field, part.first_field, start)
@@ -86,7 +86,7 @@ class Stepper:
         for name in filter(problem.reactions.__contains__, self.plan.coupling.coupled):
             with self._naming(name), self.team.together():
                 for piece in self.pencils.pieces(state.u):
-                    levels = {each: state.fields[each].part(piece).T for each in problem.parts}
+                    levels = {each: state.fields[each].part(piece).T for each in problem.by_field}
                     where = problem.coordinates(piece)
                     problem.reactions[name](**levels, **where, t=start + length / 4)
 

@@ -7,16 +7,16 @@ from functools import partial
 from typing import TypeAlias
 
 from parfrac.caching import Recent
-from parfrac.operators.trajectory import StepTooLong
+from parfrac.medium.budget import Budget
+from parfrac.medium.held import HeldNodes
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.field_plan import FieldPlan
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.terms.budget import Budget
-from parfrac.terms.forcing import NotSeparable
-from parfrac.terms.held import HeldNodes
+from parfrac.separable.trajectory import StepTooLong
+from parfrac.sources.forcing import NotSeparable
 
 _MOST_SUBSTEPS = 10_000
 
@@ -89,7 +89,7 @@ class Transport:
             holds = False
             with self._team.deferring():
                 holds = self.plan.terms.still_holds(time)
-            if self._team.settle(not holds)[0]:
+            if self._team.agree(not holds)[0]:
                 self._use_plain_plan()
 
     def step(

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 import parfrac as pf
 from parfrac.arrays import Array, whole_box
-from parfrac.operators.stencil import LineStencil
-from parfrac.terms.medium.sampling import Sample
+from parfrac.lines.stencil import LineStencil
+from parfrac.medium.sampling import Sample
 
 ORDER, LOG_VARIANCE = 1.6, 2.0
 # The logarithm is white noise under a Gaussian filter of this many cells.

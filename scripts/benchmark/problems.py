@@ -7,7 +7,7 @@ import numpy as np
 
 import parfrac as pf
 from parfrac.arrays import Array, Box, pieces, within
-from parfrac.operators.line import line_matrix
+from parfrac.lines.dense import line_matrix
 
 STEP = 0.01
 AXIS = {"range": [0, 20], "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}

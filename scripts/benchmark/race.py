@@ -9,7 +9,7 @@ import scipy.linalg
 import parfrac as pf
 from benchmark import problems
 from parfrac.arrays import Array
-from parfrac.operators.line import line_matrix
+from parfrac.lines.dense import line_matrix
 
 END = 2.0
 AXIS = problems.AXIS | {"range": [3, 16]}

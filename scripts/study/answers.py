@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import integrate, linalg
 
-from parfrac.operators.line import line_matrix
+from parfrac.lines.dense import line_matrix
 from study.lines import Line, independent_line
 from study.trials import NAMES, SWITCHES, evaluate
 

@@ -148,19 +148,19 @@ def test_jobs_too_short_for_it_finish_it_between_them(options, here, monkeypatch
         with monkeypatch.context() as patch, pytest.raises(pf.Stopped):
             patch.setattr(keeping, "_LEAST_SECONDS", 0)
             patch.setattr(
-                "parfrac.simulation.clock.Clock.is_running_out", lambda _: bool(companions)
+                "parfrac.simulation.clock.Clock.is_running_out", lambda _: bool(coarse_runs)
             )
-            companions.clear()
+            coarse_runs.clear()
             run(output="run", **more)
 
-    companions, keep = [], keeping.Keeper.run
+    coarse_runs, keep = [], keeping.Keeper.run
 
-    def noting(keeper, name, companion):
+    def noting(keeper, name, coarse):
         try:
-            companions.append(companion)
-            keep(keeper, name, companion)
+            coarse_runs.append(coarse)
+            keep(keeper, name, coarse)
         finally:
-            reached.append((name, companion.position))
+            reached.append((name, coarse.position))
 
     reached, whole = [], run().summary
     monkeypatch.setattr(keeping.Keeper, "run", noting)

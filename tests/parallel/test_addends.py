@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from parfrac.arrays import LowRank
-from parfrac.operators.products import Dense
+from parfrac.lines.products import Dense
 from parfrac.parallel.decomposition import decompose
 from parfrac.parallel.distributed import lines_along
 from parfrac.parallel.pencils import Pencils

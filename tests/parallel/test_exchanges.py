@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import parfrac as pf
-from parfrac.operators.products import Dense
+from parfrac.lines.products import Dense
 from parfrac.parallel import shared_memory
 from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.distributed import Scaled, Separable

@@ -11,6 +11,6 @@ def test_a_failure_before_a_nested_agreement_is_raised_once_on_all_ranks():
         with pytest.raises(pf.InputError, match="the last rank"), team.together():
             if team.rank == team.size - 1:
                 raise pf.InputError("the last rank")
-            team.settle()
+            team.agree()
         assert team.everyones(team.rank) == list(range(team.size))
-        assert team.settle(team.rank) == [team.size - 1]
+        assert team.agree(team.rank) == [team.size - 1]

@@ -22,11 +22,11 @@ def test_waiting_for_a_slow_rank_is_no_stall_and_waiting_for_a_dead_one_is(here)
             with ThreadPoolExecutor() as pool:
                 assert isinstance(pool.submit(assemble().__enter__).exception(), InputError)
             time.sleep(2 * team.rank)
-            team.settle()
+            team.agree()
             open("outlasted", "w").close()
             if team.rank:
                 ctypes.PyDLL(None).sleep(100)  # with Python's lock held, so no thread runs
-            team.settle()
+            team.agree()
     """
     done = launch_script(2, script, PARFRAC_PULSE="pulse", PARFRAC_STALL_SECONDS="1")
     assert done.status != 0 and done.err.count("parfrac: error: all ranks have waited for 1 s") == 1

@@ -9,12 +9,12 @@ import scipy.linalg
 from support import AXES, small_problem, swirl
 
 import parfrac as pf
-from parfrac.operators.line import line_matrix
+from parfrac.lines.dense import line_matrix
 from parfrac.planning.settings import Settings
 from parfrac.sampling import values
 from parfrac.sampling.places import Places
 from parfrac.sampling.products import products_of
-from parfrac.sampling.reduction import line_for
+from parfrac.separable.reduction import line_for
 
 POINTS = np.array([[0.4, 0.3, 1.9], [0.83, -0.4, 2.5], [1.0, 1.1, 1.3]])
 WELL = {"position": [0.5, 0.2, 2.1], "rate": "where(t < 0.13, 2, 0.5)"}

@@ -4,8 +4,8 @@ import numpy as np
 from support import small_problem
 
 import parfrac as pf
-from parfrac.operators.trajectory import StepTooLong
 from parfrac.schemes.exponential import Exponential
+from parfrac.separable.trajectory import StepTooLong
 
 
 def test_parts_before_a_failure_are_not_taken_twice(monkeypatch):

@@ -172,7 +172,7 @@ def test_robertsons_stiff_kinetics_at_a_long_step():
         "c": {"reaction": "3e7*b^2"},
     }
     result = solve(
-        pf.Problem(BOX, species=species).with_each_part(
+        pf.Problem(BOX, species=species).with_each_field(
             lambda part: dataclasses.replace(
                 part, axes=[pf.Axis((0, 1), 4, 2, riesz=1, boundary="periodic")]
             )
@@ -289,7 +289,7 @@ def test_files_know_the_names_and_a_run_can_be_extended():
 def test_a_problem_with_species_pickles_and_can_be_varied():
     problem = pickle.loads(pickle.dumps(pf.Problem(BOX, species=chain(1, 2))))
     finer = dataclasses.replace(problem, axes=[dataclasses.replace(BOX, cells=40)])
-    assert [(part.axes[0].cells, part.axes[0].order) for part in finer.parts.values()] == [
+    assert [(part.axes[0].cells, part.axes[0].order) for part in finer.by_field.values()] == [
         (40, 1.6),
         (40, 1.9),
         (40, 2),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 from parfrac.arrays import Array, Box
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
-from parfrac.parallel.passes import Pass, Piece, Route
+from parfrac.parallel.passes import Itinerary, Pass, Piece
 from parfrac.parallel.transpose import Blocks
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class Links(dict[frozenset[int], Group]):
 
 
 class Exchange(ABC):
-    """A way to carry a field along a route. It owns the buffers that lie between the passes."""
+    """A way to carry a field along a itinerary. It owns the buffers that lie between the passes."""
 
     name: ClassVar[str]
 
@@ -90,7 +90,7 @@ class Exchange(ABC):
         self.traffic = Traffic()
 
     @abstractmethod
-    def legs(self, route: Route, field: Field, out: Field) -> Iterator[Leg]:
+    def legs(self, itinerary: Itinerary, field: Field, out: Field) -> Iterator[Leg]:
         """Yield the work of a sweep from `field` into `out`, and move the values in between.
 
         Each leg must be done before the next is asked for. `out` may get another buffer.

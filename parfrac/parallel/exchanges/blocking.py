@@ -6,7 +6,7 @@ from itertools import zip_longest
 from parfrac.arrays import Array
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.exchanges.base import Exchange, Leg, Links, place
-from parfrac.parallel.passes import Pass, Route
+from parfrac.parallel.passes import Itinerary, Pass
 from parfrac.parallel.transpose import Transpose
 
 
@@ -20,9 +20,9 @@ class Blocking(Exchange):
         self._links, self._spare = links, spare
         self._transposes: dict[tuple[int, int], Transpose] = {}
 
-    def legs(self, route: Route, field: Field, out: Field) -> Iterator[Leg]:
-        source = place(route[0], field.buffer)
-        for this, following in zip_longest(route, route[1:]):
+    def legs(self, itinerary: Itinerary, field: Field, out: Field) -> Iterator[Leg]:
+        source = place(itinerary[0], field.buffer)
+        for this, following in zip_longest(itinerary, itinerary[1:]):
             if following is None or following.layout == this.layout:
                 target = place(this, self._spare)
                 yield this, this.pieces, source, target

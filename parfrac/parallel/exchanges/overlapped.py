@@ -19,7 +19,7 @@ from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.exchanges.base import Exchange, Group, Leg, Links, Traffic, place
-from parfrac.parallel.passes import Pass, Route
+from parfrac.parallel.passes import Itinerary, Pass
 from parfrac.parallel.transpose import Blocks
 
 if TYPE_CHECKING:
@@ -150,10 +150,10 @@ class Overlapped(Exchange):
         self._plan, self._links, self._spares = plan, links, spares
         self._rounds: dict[tuple[Pass, Pass], _Rounds] = {}
 
-    def legs(self, route: Route, field: Field, out: Field) -> Iterator[Leg]:
+    def legs(self, itinerary: Itinerary, field: Field, out: Field) -> Iterator[Leg]:
         read, (written, landing) = out.buffer, self._spares
-        source, arriving = place(route[0], field.buffer), None
-        for this, following in zip_longest(route, route[1:]):
+        source, arriving = place(itinerary[0], field.buffer), None
+        for this, following in zip_longest(itinerary, itinerary[1:]):
             leaving = None
             if following is not None and following.layout != this.layout:
                 rounds = self._rounds_between(this, following)

@@ -14,7 +14,7 @@ from parfrac.arrays import Array
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.exchanges.base import Exchange, Leg, place
-from parfrac.parallel.passes import Pass, Route
+from parfrac.parallel.passes import Itinerary, Pass
 from parfrac.parallel.shared_memory import shared_array
 from parfrac.parallel.team import Team
 
@@ -53,16 +53,16 @@ class Shared(Exchange):
         stage = shared_array(team, math.prod(plan.shape), dtype)
         return None if stage is None else cls(team, stage.reshape(plan.shape, order="F"))
 
-    def legs(self, route: Route, field: Field, out: Field) -> Iterator[Leg]:
-        source, layout = place(route[0], field.buffer), route[0].layout
-        if len(route) == 1:
-            target = source if out is field else place(route[0], out.buffer)
-            yield route[0], route[0].pieces, source, target
+    def legs(self, itinerary: Itinerary, field: Field, out: Field) -> Iterator[Leg]:
+        source, layout = place(itinerary[0], field.buffer), itinerary[0].layout
+        if len(itinerary) == 1:
+            target = source if out is field else place(itinerary[0], out.buffer)
+            yield itinerary[0], itinerary[0].pieces, source, target
             return
-        for number, this in enumerate(route, start=1):
+        for number, this in enumerate(itinerary, start=1):
             self.traffic.transposes += this.layout != layout
             layout, staged = this.layout, self._box_of(this)
-            target = place(this, out.buffer) if number == len(route) else staged
+            target = place(this, out.buffer) if number == len(itinerary) else staged
             yield this, this.pieces, source if number == 1 else staged, target
 
     def _box_of(self, this: Pass) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 from benchmark import rivals
 from benchmark.harness import Bench
 from benchmark.workers import checked_solver, dgemm, in_turns, stepping
+from parfrac.medium.filling import fill
 from parfrac.parallel import runtime
 from parfrac.parallel.runtime import world
-from parfrac.terms.filling import fill
 
 
 def measure(bench: Bench) -> None:

@@ -13,7 +13,7 @@ import parfrac as pf
 from benchmark import problems
 from benchmark.harness import Bench
 from parfrac.arrays import Array
-from parfrac.operators.weights import STENCILS
+from parfrac.lines.weights import STENCILS
 
 ORDER, LEFT, RIGHT, VELOCITY, STEP = 1.6, 1.0, 0.5, 1.0, 1e-3
 # GMRES stops at this preconditioned residual, which leaves it less accurate than parfrac.

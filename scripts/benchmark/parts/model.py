@@ -9,7 +9,7 @@ from benchmark.harness import Bench
 from benchmark.parts.network import modelled as modelled_step
 from benchmark.parts.rates import step_rate
 from benchmark.workers import checked_solver, stepping
-from parfrac.operators import matrix_functions
+from parfrac.lines import matrix_functions
 from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.exchanges.choice import SWITCH
 from parfrac.parallel.exchanges.overlapped import round_count

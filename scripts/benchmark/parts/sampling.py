@@ -12,7 +12,7 @@ from benchmark.harness import Bench
 from benchmark.workers import checked_solver, in_turns, stepping
 from parfrac.arrays import Array
 from parfrac.geometry.points import interpolation_weights
-from parfrac.operators.line import line_matrix
+from parfrac.lines.dense import line_matrix
 from parfrac.parallel.machine import peak_memory
 
 TIMES = problems.STEP * np.arange(1, 1001)

@@ -30,7 +30,7 @@ def _run(cells: int) -> None:
     import scipy.linalg  # noqa: F401 - the imports do not count
 
     from benchmark import problems
-    from parfrac.operators import long_lines
+    from parfrac.lines import long_lines
     from parfrac.parallel.team import assemble
     from parfrac.planning.settings_keys import read_settings
     from parfrac.problem.equation import Problem
@@ -44,9 +44,9 @@ def _run(cells: int) -> None:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             watcher = subprocess.Popen([*COMMAND, "watch", *pids], **pipes)
             watcher.stdout.readline()
-        team.settle()
+        team.agree()
         with set_up(problem, read_settings(options, problem), team) as solver:
-            team.settle()
+            team.agree()
             peak = watcher.communicate()[0] if watcher else ""
             solver.advance(1)
             axis = problem.axes[0]

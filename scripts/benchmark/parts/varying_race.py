@@ -28,15 +28,15 @@ def measure(bench: Bench) -> None:
         given = {"cells": cells, "directory": directory}
         coarser = bench.worker(_reference, **given)
         theirs = bench.worker(_unsplit, 1, **given)
-        problems.require(theirs["error"], 1e-2, "unsplit Crank-Nicolson against mirrored steps")
+        problems.require(theirs["error"], 1e-2, "unsplit Crank-Nicolson against symmetric steps")
         foreseen = math.ceil(_COARSER * math.sqrt(coarser / theirs["error"]))
         for steps in range(foreseen, foreseen + 3):
-            ours = bench.worker(_mirrored, steps=steps, **given)
+            ours = bench.worker(_symmetric, steps=steps, **given)
             if ours["error"] <= theirs["error"]:
                 break
     problems.require(ours["error"], theirs["error"], "the finest run of the race")
     name = f"{cells}^3: log-normal, to an error of {theirs['error']:.1e}"
-    bench.record(f"{name}, mirrored steps for {_END} unsplit ones", steps)
+    bench.record(f"{name}, symmetric steps for {_END} unsplit ones", steps)
     bench.record(f"{name}, times as fast as GMRES", theirs["seconds"] / ours["seconds"], least=1)
 
 
@@ -59,7 +59,7 @@ def _reference(cells: int, directory: str) -> float:
     return _error(coarse[_INSIDE], directory)
 
 
-def _mirrored(cells: int, directory: str, steps: int) -> dict[str, float]:
+def _symmetric(cells: int, directory: str, steps: int) -> dict[str, float]:
     began = time.perf_counter()
     result = _run(cells, directory, steps)
     seconds, u = time.perf_counter() - began, result.gather()

@@ -1,0 +1,112 @@
+"""Silent runs of a finished run's problem on other grids and steps, read at the same places."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parfrac.accuracy.final_fields import final_fields
+from parfrac.accuracy.keeping import Keeper
+from parfrac.accuracy.sampling import Lattice, at_points, interpolating, on_lattice
+from parfrac.arrays import Array
+from parfrac.errors import InputError, RunError
+from parfrac.planning.plan import make_plan
+from parfrac.planning.settings import Settings
+from parfrac.problem.equation import Problem
+from parfrac.stepping.solver import Solver, following
+
+
+class Failed(Exception):
+    """A coarse run was refused or did not reach the end; raised on all ranks together."""
+
+
+class CoarseRuns:
+    """A reading of a species is one vector: its field on its lattice, and then at each probe."""
+
+    def __init__(self, main: Solver, lattices: Mapping[str, Lattice], keeper: Keeper) -> None:
+        self.main, self.lattices, self._keeper = main, lattices, keeper
+        positions = list(main.settings.probes.values())
+        self._probes = list(np.reshape(positions, (-1, len(main.problem.axes))).T)
+        sizes = [math.prod(lattice.shape) + len(positions) for lattice in lattices.values()]
+        self._splits = np.cumsum(sizes)[:-1]
+        self.steps, self._own = _equivalent_steps(main), self._read(main)
+        if self.steps == main.settings.steps:
+            keeper.readings[_name(main.problem, main.settings)] = self._own
+
+    @property
+    def own(self) -> dict[str, Array]:
+        """The readings of the finished run itself."""
+        return self._by_species(self._own)
+
+    def readings(
+        self, problem: Problem, steps: int, precision: str | None = None
+    ) -> dict[str, Array]:
+        """Of the problem, solved in so many steps."""
+        settings = replace(
+            self.main.settings, steps=steps, precision=precision or self.main.settings.precision
+        )
+        name = _name(problem, settings)
+        found = self._keeper.readings.get(name)
+        if found is None:
+            found = self._keeper.readings[name] = self._run(name, problem, settings)
+        if not len(found):
+            raise Failed(name)
+        return self._by_species(found)
+
+    def _by_species(self, readings: Array) -> dict[str, Array]:
+        return dict(zip(self.lattices, np.split(readings, self._splits), strict=True))
+
+    def _run(self, name: str, problem: Problem, settings: Settings) -> Array:
+        """The readings in one vector, which is empty if the run fails."""
+        team, route = self.main.team, self.main.plan.route
+        settings = silent(settings, route.is_exact_in_time)
+        try:
+            with team.together():
+                plan = make_plan(problem, replace(settings, scheme=route.scheme), team.size)
+            if plan.route.scheme is not route.scheme and settings.steps < self.steps:
+                return np.empty(0)  # at longer steps it hands over, so they show nothing
+            if math.prod(problem.unknowns) > math.prod(self.main.problem.unknowns):
+                plan.footprint.refuse_if_too_large(team, plan.decomposition)
+            with following(plan, team) as coarse:
+                self._keeper.run(name, coarse)
+                reading = self._read(coarse)
+        except (InputError, RunError):
+            return np.empty(0)
+        return reading if np.isfinite(reading).all() else np.empty(0)
+
+    def _read(self, solver: Solver) -> Array:
+        values = []
+        with np.errstate(all="ignore"):
+            for name, (problem, field, _) in final_fields(solver).items():
+                stencils = interpolating(problem.axes, self.lattices[name].positions)
+                values.append(on_lattice(solver.team, field, stencils).ravel())
+                if len(self._probes[0]):
+                    stencils = interpolating(problem.axes, self._probes)
+                    values.append(at_points(solver.team, field, stencils))
+        return np.concatenate(values)
+
+
+def silent(settings: Settings, is_exact_in_time: bool = False) -> Settings:
+    """The settings of a run that only goes to its end, with the same error in time."""
+    if settings.tolerance and not is_exact_in_time:  # there the outputs shape the steps
+        return replace(settings, output=None)
+    outputs: dict[str, Any] = dict.fromkeys(
+        ("output", "every", "diagnostics_every", "probes_every")
+    )
+    return replace(settings, times={}, probes={}, **outputs)
+
+
+def _equivalent_steps(main: Solver) -> int:
+    """How many of its longest steps fill a run, with earlier jobs and listed times counted."""
+    settings = main.settings
+    if settings.tolerance or main.plan.route.is_exact_in_time:
+        return settings.steps
+    gaps = np.diff([settings.start, *settings.times.values(), settings.end])
+    return max(1, round(settings.duration / min(main.longest_step, gaps.max())))
+
+
+def _name(problem: Problem, settings: Settings) -> str:
+    cells = "x".join(str(axis.cells) for axis in problem.axes)
+    return f"{cells} cells, {settings.steps} steps, {settings.precision}"

@@ -1,0 +1,1 @@
+"""The matrices of grid lines: how they are assembled, solved and multiplied."""

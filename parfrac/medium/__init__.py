@@ -1,0 +1,1 @@
+"""The medium on a box of the grid: its coefficients, its porosity, and the mass in it."""

@@ -1,0 +1,69 @@
+"""The porosity as a weight: a field's mass is the integral of porosity times u."""
+
+from collections.abc import Hashable, Iterable
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from parfrac.arrays import Array, Box, overlap, pieces, shape_of, size_of, within
+from parfrac.medium.budget import mass_of_piece
+from parfrac.medium.sampling import Sample, compact
+from parfrac.parallel.distributed import Field
+from parfrac.parallel.pencils import Pencils
+from parfrac.problem.equation import Problem
+
+_POINTS_AT_ONCE = 1 << 17
+
+
+class Pores:
+    """The porosity on a rank's boxes. While a scheme keeps this, nobody reads it again."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._boxes: list[tuple[Box, Array]] = []
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pores":
+        grid = tuple((axis.range, axis.cells, axis.unknowns.start) for axis in problem.axes)
+        return _in_use.setdefault((id(problem.porosity), grid), cls(problem))
+
+    def keep(self, boxes: Iterable[Box]) -> None:
+        """Read the porosity on these boxes once, and answer `at` from that."""
+        for box in boxes:
+            if self._problem.porosity is not None and size_of(box) and self._kept(box) is None:
+                share = np.empty(shape_of(box), order="F")
+                for piece in pieces(box, _POINTS_AT_ONCE):
+                    share[within(piece, box)] = self.at(piece)
+                self._boxes.append((box, np.broadcast_to(compact(share).copy("F"), share.shape)))
+
+    def at(self, piece: Box) -> Array:
+        """Indexed [x, y, z]; 0 at inactive nodes."""
+        if (held := self._kept(piece)) is not None:
+            return held
+        porosity = Sample(self._problem, piece, 0.0).porosity if size_of(piece) else 1.0
+        return np.broadcast_to(porosity, shape_of(piece))
+
+    def _kept(self, piece: Box) -> Array | None:
+        for box, values in self._boxes:
+            if overlap(piece, box) == piece:
+                return values[within(piece, box)]
+        return None
+
+
+_in_use: WeakValueDictionary[Hashable, Pores] = WeakValueDictionary()
+
+
+def in_pores(problem: Problem, values: Array, piece: Box) -> Array:
+    """A piece's values, indexed [x, y, z], times the porosity if there is one."""
+    return values if problem.porosity is None else values * Pores.of(problem).at(piece)
+
+
+def pore_mass_of_piece(problem: Problem, values: Array, piece: Box, free: bool = False) -> float:
+    """`mass_of_piece`, weighted by the porosity."""
+    return mass_of_piece(problem.axes, in_pores(problem, values.T, piece).T, piece, free)
+
+
+def pore_mass_here(problem: Problem, pencils: Pencils, field: Field, free: bool = False) -> float:
+    """`mass_here`, weighted by the porosity."""
+    masses = (pore_mass_of_piece(problem, field.part(p).T, p, free) for p in pencils.pieces(field))
+    return sum(masses, 0.0)

@@ -1,1 +1,0 @@
-"""From an axis to its line matrix, and the matrices that are derived from it."""

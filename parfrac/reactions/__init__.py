@@ -1,0 +1,1 @@
+"""What happens at each node by itself: reactions, sorption and immobile zones."""

@@ -1,0 +1,107 @@
+"""A rank's share of the medium: its lines along each axis, in the pieces of a walk."""
+
+import itertools
+import math
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from parfrac.arrays import Box
+from parfrac.lines.stencil import LineStencil
+from parfrac.medium.lines import Lines, lines_of
+from parfrac.medium.pores import Pores
+from parfrac.medium.sampling import Sample
+from parfrac.parallel.pencils import Pencils
+from parfrac.parallel.walk import Walker
+from parfrac.reactions.equation_terms import Terms
+from parfrac.sources.levels import Levels
+
+# The most of a node's water that the stages of one step may drain, or add to it.
+_MOST_DRAINED = 0.75
+
+_in_use: "WeakValueDictionary[tuple[int, int], Medium]" = WeakValueDictionary()
+
+
+def corner(piece: Box) -> tuple[int, ...]:
+    """What tells a piece from the others of its pass."""
+    return tuple(span.start for span in piece)
+
+
+class Limits(NamedTuple):
+    """What some lines allow a step."""
+
+    longest_step: float = math.inf  # that leaves each node enough water between its stages
+    stiffest_rate: float = 0.0  # at which dispersion damps the shortest wave
+
+    def with_lines(self, lines: Lines) -> "Limits":
+        """For these lines too."""
+        drain = max(float((np.abs(rates) / lines.porosity).max()) for rates in lines.drained)
+        axis, pores = lines.axis, lines.porosity.min(axis=0)
+        spreading = sum(sum(s) * (d.max(axis=0) / pores).max() for s, d in lines.dispersion.items())
+        return Limits(
+            min(self.longest_step, 2 * _MOST_DRAINED / drain if drain else math.inf),
+            max(self.stiffest_rate, float(spreading) * (2 / axis.spacing) ** axis.order),
+        )
+
+
+class Medium:
+    """The coefficients at one time. Schemes with steps of any length share it."""
+
+    def __init__(self, terms: Terms, pencils: Pencils) -> None:
+        self.terms, self.problem, self.pencils = terms, terms.problem, pencils
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the
+        # arrays of each bundle of lines are mapped anew, which costs a third of a step.
+        np.empty(1 << 21)
+        self.walker, self.pores = Walker(pencils), Pores.of(self.problem)
+        self.stencils = [LineStencil(axis) for axis in self.problem.axes]
+        self.levels = Levels(self.problem, terms.schedule)
+        self.time: float | None = None
+        self.lines: list[dict[tuple[int, ...], Lines]] = []
+        self.limits = Limits()
+        self.drains = False
+        # For each axis, whether it commutes with all those before it.
+        self.commutes: list[bool] = []
+
+    @classmethod
+    def of(cls, terms: Terms, pencils: Pencils) -> "Medium":
+        key = id(terms), id(pencils)  # a medium keeps both alive
+        if (medium := _in_use.get(key)) is None:
+            medium = _in_use[key] = cls(terms, pencils)
+        return medium
+
+    def bring_to(self, time: float) -> None:
+        """Sample it, unless it is as it was. All ranks must call this together."""
+        if self.time == time or (self.time is not None and not self.problem.varies_in_time):
+            return
+        count, team = len(self.stencils), self.pencils.team
+        self.time, self.lines = None, [{} for _ in range(count)]
+        limits, reacts = Limits(), self.levels.feeds_stages
+        # At i, whether the coefficients of axis i or of one before it vary along the other.
+        entangled = [False] * count
+        with team.deferring():
+            self.pores.keep(this.box for this in self.walker.passes)
+            for index, this in enumerate(self.walker.passes):
+                for piece in this.pieces:
+                    sample = Sample(self.problem, piece.box, time)
+                    lines = self.lines[index][corner(piece.box)] = lines_of(sample, index)
+                    limits, reacts = limits.with_lines(lines), reacts or bool(lines.rate.any())
+                    for other in {*range(count)} - {index}:
+                        later = max(index, other)
+                        entangled[later] = entangled[later] or _varies(sample, other, index)
+        least, stiffest, reacting, *found = team.agree(
+            -limits.longest_step, limits.stiffest_rate, reacts, *entangled
+        )
+        self.time, self.limits, self.drains = time, Limits(-least, stiffest), math.isfinite(least)
+        self.commutes = [not (self.drains or reacting or each) for each in found]
+        self.commutes[0] = True
+
+
+def _varies(sample: Sample, index: int, other: int) -> bool:
+    """Whether the lines of one axis differ along another."""
+    is_flux = sample.problem.axes[index].form == "flux"
+    arrays = itertools.chain(
+        [sample.porosity, sample.coefficient(index, "velocity", is_flux)],
+        sample.dispersion(index).values(),
+    )
+    return any(values is not None and values.shape[other] > 1 for values in arrays)

@@ -1,0 +1,1 @@
+"""Exponentials, powers and sums of products, for problems whose axes commute."""

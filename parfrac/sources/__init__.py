@@ -1,0 +1,1 @@
+"""What is added to a field: sources, wells, loads and inlets, in space and in time."""

@@ -1,1 +1,0 @@
-"""All of the equation that is not transport: sources, inlets, reactions and memory."""

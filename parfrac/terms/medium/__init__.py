@@ -1,1 +1,0 @@
-"""A medium whose coefficients vary everywhere, as one rank holds it."""
