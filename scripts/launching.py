@@ -65,12 +65,6 @@ def on_ranks(ranks: int | None, command: Sequence[object]) -> list[str]:
     return [*([] if ranks is None else [mpiexec(), "-n", str(ranks)]), *map(str, command)]
 
 
-def on_hosts(ranks_a_host: int, command: Sequence[object]) -> list[str]:
-    """The command under mpiexec on all the test hosts, with neighbouring ranks on the same one."""
-    places = ",".join(f"{host}:{ranks_a_host}" for host in HOSTS)
-    return on_ranks(ranks_a_host * len(HOSTS), ["-host", places, *command])
-
-
 def start(
     command: Sequence[str], env: dict[str, str] | None = None, **options: object
 ) -> subprocess.Popen[str]:

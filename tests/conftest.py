@@ -13,7 +13,14 @@ os.environ.update({k: v for k, v in launching.LOCAL_MPI.items() if k not in os.e
 pytest.register_assert_rewrite("support")
 
 
+# The quick tier leaves out what starts other processes or sweeps over many cases.
+SLOW_FILES = {"test_launches", "test_commands", "test_docs", "test_failures", "test_features"}
+SLOW_FILES |= {"test_promises", "test_checkpoints", "test_watchdog", "test_notebook", "test_study"}
+SLOW_FILES |= {"test_schemes", "test_times", "test_examples", "test_iterative", "test_adaptive"}
+
+
 def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only tests that take a minute in all")
     parser.addoption("--with-slurm", action="store_true", help="submit jobs; see .ci/slurm")
 
 
@@ -22,6 +29,8 @@ def pytest_collection_modifyitems(config, items):
     with_mpi = config.getoption("--with-mpi") or config.getoption("--only-mpi")
 
     def is_wanted(item):
+        if config.getoption("--quick") and item.path.stem in SLOW_FILES:
+            return False
         if item.get_closest_marker("mpi"):
             return with_mpi
         if item.get_closest_marker("slurm") and not config.getoption("--with-slurm"):

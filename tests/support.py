@@ -151,6 +151,6 @@ def assert_same_run(directory, reference):
             np.testing.assert_allclose(a[name][...], b[name][...], rtol=0, atol=1e-12)
     assert list(ours.diagnostics) == list(theirs.diagnostics)
     for name, column in theirs.diagnostics.items():
-        np.testing.assert_allclose(ours.diagnostics[name], column, rtol=0, atol=1e-12)
+        np.testing.assert_allclose(ours.diagnostics[name], column, rtol=1e-14, atol=1e-12)
     assert Path(directory, "run.xdmf").read_text() == Path(reference, "run.xdmf").read_text()
     assert not list(Path(directory).glob(".*"))

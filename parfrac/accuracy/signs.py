@@ -62,7 +62,8 @@ def _reactions_at_zero(
     """Of each species where it is absent, with the others absent or present."""
     shape, names = np.broadcast(*where.values()).shape, list(solver.problem.by_field)
     for name, reaction in solver.problem.reactions.items():
-        for present in ([], names, *([other] for other in names)):
+        others = [other for other in names if other in reaction.depends_on]
+        for present in ([], others, *([other] for other in others)):
             levels = {
                 other: np.full(shape, (peak or 1.0) * (other in present and other != name))
                 for other, peak in zip(names, peaks, strict=True)

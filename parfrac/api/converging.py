@@ -12,7 +12,7 @@ from parfrac.accuracy.convergence import Level, study
 from parfrac.api.cases import Subject, problem_and_settings
 from parfrac.errors import Mistakes
 from parfrac.inputs import values
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.schemes.steady import Steady
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def converge(
         mistakes.add("refine", "a steady state has no steps; refine space")
     refine = "space" if settings.scheme is Steady and refine == "both" else refine
     mistakes.raise_any()
-    with assemble(comm) as team:
+    with join_team(comm) as team:
         rows: Iterator[Level | BoxLevel]
         if refine == "box":
             measure, rows = "change", box_study(problem, settings, team, levels)

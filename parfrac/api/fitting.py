@@ -21,7 +21,7 @@ from parfrac.fitting.observations import read_observations
 from parfrac.inputs import values
 from parfrac.inputs.parameters import read_parameters
 from parfrac.parallel import machine, runtime
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
 from parfrac.sampling.values import up_to
@@ -85,7 +85,7 @@ def fit(
     if isinstance(data, str | os.PathLike):
         keys["data"] = {"file": os.fspath(values.path(data).absolute())}
     tell = progress if callable(progress) else say if progress else lambda line: None
-    with assemble(comm) as team, assemble(runtime.mpi().COMM_SELF) as alone:
+    with join_team(comm) as team, join_team(runtime.mpi().COMM_SELF) as alone:
         with team.together():
             task = _task(case, keys, parameters or {}, options)
             directory = None if output is None else values.path(output).absolute()

@@ -16,7 +16,7 @@ from parfrac.inputs import values
 from parfrac.output.reader import species_named
 from parfrac.parallel import nodes
 from parfrac.parallel.distributed import Field
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.simulation.closing import closing_lines
 from parfrac.simulation.loop import Outcome
 from parfrac.stepping.solver import Solver
@@ -161,7 +161,7 @@ class Result(State):
         self.max_error: float | None = self.summary["max_error"]
         self.l2_error: float | None = self.summary["l2_error"]
         if self.directory:  # read now, since a later run may replace the files
-            with assemble(comm) as team:
+            with join_team(comm) as team:
                 self.diagnostics = team.on_root(outcome.diagnostics)
                 curves = team.on_root(outcome.probes)
         else:

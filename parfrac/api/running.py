@@ -13,7 +13,7 @@ from parfrac.api.progress import ProgressReport
 from parfrac.api.results import Result, State
 from parfrac.errors import InputError, Stopped, StoppedInPool
 from parfrac.parallel import runtime
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings import Settings
 from parfrac.planning.settings_keys import read_settings
 from parfrac.problem.equation import Problem
@@ -192,7 +192,7 @@ _NOT_SETTINGS = ("problem", "comm", "progress")
 
 
 def _states(problem: Problem, settings: Settings, comm: "Intracomm | None") -> Iterator[State]:
-    with assemble(comm) as team, set_up(problem, settings, team) as solver:
+    with join_team(comm) as team, set_up(problem, settings, team) as solver:
         while True:
             yield (state := State(solver, comm or runtime.world()))
             if solver.is_finished:

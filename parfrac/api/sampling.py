@@ -10,7 +10,7 @@ from parfrac.api.cases import Subject, problem_and_settings
 from parfrac.arrays import Array
 from parfrac.errors import InputError, RunError, suggestion
 from parfrac.inputs import values
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings import MAX_CURVE_VALUES, Settings
 from parfrac.problem.equation import Problem
 from parfrac.sampling.places import Places
@@ -55,7 +55,7 @@ def sample(
                [1.71, 0.08],
                [0.26, 0.78]])
     """
-    with assemble(comm) as team:
+    with join_team(comm) as team:
         with team.together():
             distinct, order = np.unique(_numbers(times, "times").ravel(), return_inverse=True)
             problem, settings = subject_for(problem, distinct, options, {"tolerance": TOLERANCE})

@@ -5,7 +5,7 @@ from typing import Any
 
 from parfrac.case.loading import BuiltCase, load_case
 from parfrac.parallel.launch import launch
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 
 
 def read_case(arguments: argparse.Namespace, **flags: Any) -> BuiltCase:
@@ -19,6 +19,6 @@ def read_case_on_all_ranks(arguments: argparse.Namespace, **flags: Any) -> Built
     """Under a launcher MPI starts first, since one node alone may fail to see a file."""
     if launch().tasks == 1:
         return read_case(arguments, **flags)
-    with assemble() as team, team.together():
+    with join_team() as team, team.together():
         case = read_case(arguments, **flags)
     return case

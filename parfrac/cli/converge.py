@@ -5,7 +5,7 @@ import argparse
 from parfrac.api.cases import Case
 from parfrac.api.converging import Study, converge
 from parfrac.cli.cases import read_case_on_all_ranks
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -22,7 +22,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     options = {k: getattr(arguments, k) for k in ("levels", "refine", "successive", "process_grid")}
     study = converge(case, progress=print_new_lines, **options)
-    with assemble() as team, team.together():
+    with join_team() as team, team.together():
         if team.is_root:
             print_new_lines(study, is_finished=True)
             if arguments.plot:

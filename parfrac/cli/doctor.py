@@ -28,7 +28,7 @@ def execute(arguments: argparse.Namespace) -> int:
     )
     try:
         from parfrac.cli import doctor_trials
-        from parfrac.parallel.team import Team, assemble
+        from parfrac.parallel.team import Team, join_team
     except ImportError as error:
         raise InputError(
             f"{error.name or 'a library'} does not load ({error}); reinstall it, and if it was "
@@ -44,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> int:
     faults = []
     for topic, trial in trials.items():
         try:
-            with assemble() as team:
+            with join_team() as team:
                 tell(topic, trial(team))
         except ParfracError as error:
             tell(topic, f"FAULT: {error}")

@@ -1,7 +1,9 @@
 """An axis' operator L as the schemes see it, whichever way its lines are solved."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
@@ -20,11 +22,31 @@ _INVERSION, _LONE_ENTRY = 2, 8
 _LONG_SET_UP, _VARYING_SET_UP, _LONG_SOLVE, _LONG_POINT = 3e9, 4e5, 2e7, 3e3
 
 
+class Demand(NamedTuple):
+    """What a run asks of an axis."""
+
+    lines: int
+    steps: int
+    compress: bool  # if not, small values must keep their digits
+    needs_matrix: bool  # for an exponential
+    may_skip: bool  # over steps, by powers
+
+
 @dataclass(frozen=True)
 class LineOperator(ABC):
     """What every kind of line operator can do."""
 
     axis: Axis
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, axis: Axis, demand: Demand) -> float:
+        """In multiply-adds of a GEMM; infinite if it cannot meet the demand."""
+
+    @classmethod
+    @abstractmethod
+    def suited_to(cls, axis: Axis, demand: Demand) -> "LineOperator":
+        """An operator of this kind."""
 
     @property
     def is_shared(self) -> bool:
@@ -59,6 +81,19 @@ class DenseOperator(LineOperator):
 
     compress: bool
 
+    @classmethod
+    def cost(cls, axis: Axis, demand: Demand) -> float:
+        size, steps = len(axis.points), demand.steps
+        stepping = steps * products.typical_entries(size, True) * max(demand.lines, _LONE_ENTRY)
+        if demand.may_skip:
+            stepping = min(stepping, 1.5 * steps.bit_length() * size**3)
+        return _INVERSION * size**3 + stepping if axis.cells <= longest_dense() else math.inf
+
+    @classmethod
+    def suited_to(cls, axis: Axis, demand: Demand) -> "DenseOperator":
+        pays = demand.lines > 1 or len(axis.points) > _LONGEST_LONE_DENSE
+        return cls(axis, demand.compress and pays)
+
     def resolvent(self, step: float, shift: float = 0.0) -> LineProduct:
         return self.prepared(matrix_functions.resolvent(self.axis, step, shift))
 
@@ -83,6 +118,18 @@ class LongOperator(LineOperator):
 
     steps: int  # the more there are, the less round-off each may have
 
+    @classmethod
+    def cost(cls, axis: Axis, demand: Demand) -> float:
+        if demand.needs_matrix or (not demand.compress and axis.cells <= longest_dense()):
+            return math.inf
+        size = len(axis.points)
+        set_up = _LONG_SET_UP + (0 if axis.is_uniform else _VARYING_SET_UP * size)
+        return set_up + demand.steps * (_LONG_SOLVE + _LONG_POINT * size * demand.lines)
+
+    @classmethod
+    def suited_to(cls, axis: Axis, demand: Demand) -> "LongOperator":
+        return cls(axis, demand.steps)
+
     def resolvent(self, step: float, shift: float = 0.0) -> LineProduct:
         return long_lines.resolvent(self.axis, step, shift, self.steps)
 
@@ -105,27 +152,17 @@ def longest_dense() -> int:
     return OVERRIDES.longest_dense or MAX_DENSE_CELLS
 
 
-def choose_operator(
-    axis: Axis, lines: int, steps: int, *, compress: bool, needs_matrix: bool, may_skip: bool
-) -> LineOperator:
-    """The kind that takes `steps` steps of `lines` lines sooner, by counts and never a timing.
+# A new kind for lines that share their matrix is one more entry here.
+KINDS: list[type[LineOperator]] = [DenseOperator, LongOperator]
 
-    Without `compress`, small values must keep their digits, so the matrix is dense if it can be.
-    """
-    if axis.cells > longest_dense():
-        if needs_matrix:
-            raise InputError(
-                f'"exponential" forms whole matrices, so it takes at most {longest_dense()} '
-                f'cells on an axis, not {axis.cells}; use "factored", or fewer cells',
-                "scheme",
-            )
-        return LongOperator(axis, steps)
-    size = len(axis.points)
-    stepping = steps * products.typical_entries(size, True) * max(lines, _LONE_ENTRY)
-    if may_skip:
-        stepping = min(stepping, 1.5 * steps.bit_length() * size**3)
-    long = _LONG_SET_UP + steps * (_LONG_SOLVE + _LONG_POINT * size * lines)
-    long += 0 if axis.is_uniform else _VARYING_SET_UP * size
-    if compress and not needs_matrix and long < _INVERSION * size**3 + stepping:
-        return LongOperator(axis, steps)
-    return DenseOperator(axis, compress and (lines > 1 or size > _LONGEST_LONE_DENSE))
+
+def choose_operator(axis: Axis, demand: Demand) -> LineOperator:
+    """The kind that meets the demand soonest, by counts and never a timing."""
+    cheapest = min(KINDS, key=lambda kind: kind.cost(axis, demand))
+    if cheapest.cost(axis, demand) == math.inf:
+        raise InputError(
+            f'"exponential" forms whole matrices, so it takes at most {longest_dense()} '
+            f'cells on an axis, not {axis.cells}; use "factored", or fewer cells',
+            "scheme",
+        )
+    return cheapest.suited_to(axis, demand)

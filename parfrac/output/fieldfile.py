@@ -22,7 +22,7 @@ from parfrac.inputs import values
 from parfrac.inputs.hdf5 import open_finished
 from parfrac.output import files
 from parfrac.parallel.distributed import Field
-from parfrac.parallel.nodes import NodePiece, assemble, node_pieces
+from parfrac.parallel.nodes import NodePiece, node_pieces, with_end_nodes
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.equation import Problem
 from parfrac.version import FORMAT_VERSION, VERSION
@@ -71,7 +71,7 @@ class FieldWriter:
 
     def values(self, field: Field, piece: NodePiece) -> Array:
         """A piece with its boundary nodes, in a buffer that the next call uses again."""
-        return assemble(self.problem.axes, field, piece, self._buffer)
+        return with_end_nodes(self.problem.axes, field, piece, self._buffer)
 
     def write(
         self, path: Path, fields: Mapping[str, Field], step: int, time: float, **texts: str

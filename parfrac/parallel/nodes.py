@@ -52,7 +52,7 @@ def _runs(axis: Axis, span: slice, contiguous: bool) -> list[tuple[slice, int]]:
     return [(span, 0)] + ([] if span.start else [(slice(count, count + 1), count)])
 
 
-def assemble(axes: Sequence[Axis], field: Field, piece: NodePiece, buffer: Array) -> Array:
+def with_end_nodes(axes: Sequence[Axis], field: Field, piece: NodePiece, buffer: Array) -> Array:
     """The values at a piece's nodes, contiguous in `buffer`."""
     out, held = view_of(buffer, piece.nodes), overlap(piece.unknowns, field.box)
     inner = within(held, piece.unknowns)
@@ -75,7 +75,7 @@ def gather(
         for piece in node_pieces(axes, plan.box(rank, field.layout), _GATHER_POINTS):
             buffer = np.empty(size_of(piece.nodes))
             if rank == comm.rank:
-                assemble(axes, field, piece, buffer)
+                with_end_nodes(axes, field, piece, buffer)
             # A broadcast either way: plain messages could be mistaken for the caller's own.
             comm.Bcast(buffer, root=rank)
             if whole is not None:

@@ -106,7 +106,7 @@ class Team:
 
 
 @contextlib.contextmanager
-def assemble(comm: "Intracomm | None" = None) -> Iterator[Team]:
+def join_team(comm: "Intracomm | None" = None) -> Iterator[Team]:
     """A team on a private copy of `comm`. An error leaves the block on all ranks, or aborts all."""
     if comm is None:
         comm = runtime.world()

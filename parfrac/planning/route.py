@@ -4,7 +4,13 @@ import math
 from dataclasses import dataclass
 
 from parfrac.lines.products import typical_entries
-from parfrac.lines.solvers import DenseOperator, LineOperator, choose_operator, longest_dense
+from parfrac.lines.solvers import (
+    Demand,
+    DenseOperator,
+    LineOperator,
+    choose_operator,
+    longest_dense,
+)
 from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning.settings import Position, Settings
@@ -139,11 +145,16 @@ def choose_route(
     operators = tuple(
         choose_operator(
             axis,
-            math.prod(problem.unknowns) // len(axis.points),
-            _STEPS_TO_A_TOLERANCE if settings.tolerance else settings.steps,
-            compress=compresses and scheme.may_compress(axis),
-            needs_matrix=scheme is Exponential,
-            may_skip=settings.skip and is_linear and not source and not settings.has_row_each_step,
+            Demand(
+                math.prod(problem.unknowns) // len(axis.points),
+                _STEPS_TO_A_TOLERANCE if settings.tolerance else settings.steps,
+                compress=compresses and scheme.may_compress(axis),
+                needs_matrix=scheme is Exponential,
+                may_skip=settings.skip
+                and is_linear
+                and not source
+                and not settings.has_row_each_step,
+            ),
         )
         for axis in problem.axes
     )

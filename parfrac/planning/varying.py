@@ -27,8 +27,8 @@ from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.steady import Steady
 from parfrac.schemes.symmetric.medium import Limits
+from parfrac.schemes.symmetric.rule import BUNDLE_POINTS
 from parfrac.schemes.symmetric.scheme import substeps_needed
-from parfrac.schemes.symmetric.stage import BUNDLE_POINTS
 from parfrac.schemes.symmetric.stored_inverses import entries_wanted, room_for_matrices
 from parfrac.sources.levels import Levels
 

@@ -117,7 +117,12 @@ class Kinetics:
             partial(self._rates, where=where), levels, first, self._length
         )
         if self._is_single and is_stiff.any():
-            self._note_stiffness(levels, where, first, is_stiff & (self._is_forced | ~is_accurate))
+            refused = self._refused(
+                levels, where, first, is_stiff & (self._is_forced | ~is_accurate)
+            )
+            # Either `check` ends the step, or these nodes are too small to matter.
+            change = np.where(refused & ~np.isfinite(change), self._length * first, change)
+            is_accurate = is_accurate | refused
         if not (is_accurate.all() or self._is_lost):
             rest = ~is_accurate
             spread = {
@@ -144,7 +149,8 @@ class Kinetics:
             reached[:, ~stands] = levels[:, ~stands] if stiff is None else stiff
         return reached
 
-    def _note_stiffness(self, levels: Array, where: Where, first: Array, stiff: Mask) -> None:
+    def _refused(self, levels: Array, where: Where, first: Array, stiff: Mask) -> Mask:
+        """Those of the stiff nodes that cannot be split off. It notes them for `check`."""
         euler = self._length * first
         nudged = self._rates(levels + 1e-6 * euler, where)
         slopes = np.nan_to_num((nudged - first) / (1e-6 * euler), posinf=0, neginf=0)[0]
@@ -152,6 +158,7 @@ class Kinetics:
             self._stiff_change = max(self._stiff_change, np.abs(euler[0, refused]).max())
             fastest = np.abs(slopes[refused]).max()
             self._stiff_rate = max(self._stiff_rate, fastest, 1 / self._length)
+        return np.asarray(refused)
 
 
 def _where_accurate(formula: Expression, length: float, u: Array) -> Array:

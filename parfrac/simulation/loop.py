@@ -18,7 +18,7 @@ from parfrac.output.fieldfile import FieldWriter, choose_writer
 from parfrac.output.fingerprint import Fingerprint
 from parfrac.parallel import machine
 from parfrac.parallel.distributed import Field
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
 from parfrac.simulation import signals
@@ -59,7 +59,7 @@ def run(
         listener = (
             stack.enter_context(signals.listening()) if settings.output else signals.Listener()
         )
-        team = stack.enter_context(assemble(comm))
+        team = stack.enter_context(join_team(comm))
         with team.together():  # also without output, which one rank alone may have been given
             if settings.output and team.is_root:
                 ownership.check_free(*_wanted_directory(problem, settings))

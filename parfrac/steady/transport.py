@@ -19,8 +19,9 @@ from parfrac.planning.field_plan import FieldPlan
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.symmetric.medium import Medium, corner
+from parfrac.schemes.symmetric.rule import BUNDLE_POINTS, operator
 from parfrac.schemes.symmetric.sources import Sources, brought_in
-from parfrac.schemes.symmetric.stage import BUNDLE_POINTS, Resolvent, operator
+from parfrac.schemes.symmetric.stage import Resolvent
 from parfrac.schemes.symmetric.stored_inverses import Matrices
 from parfrac.sources.forcing import NotSeparable
 

@@ -19,7 +19,7 @@ import parfrac as pf
 from benchmark import problems
 from parfrac.arrays import Array
 from parfrac.parallel.runtime import world
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings_keys import read_settings
 from parfrac.stepping.solver import Solver, set_up
 
@@ -51,7 +51,7 @@ def checked_solver(
     settings = read_settings(
         EVERY_STEP | {"end": 1e4 * problems.STEP, "steps": 10**4} | options, problem
     )
-    with assemble(comm) as team, set_up(problem, settings, team) as solver:
+    with join_team(comm) as team, set_up(problem, settings, team) as solver:
         yield solver
         gap = problems.largest_gap(
             solver.u.values, solver.u.box, *problems.answer(cells, solver.index)

@@ -10,7 +10,7 @@ import parfrac as pf
 from parfrac.arrays import LowRank
 from parfrac.lines import spectrum
 from parfrac.lines.dense import line_matrix
-from parfrac.lines.solvers import DenseOperator, LongOperator, choose_operator
+from parfrac.lines.solvers import Demand, DenseOperator, LongOperator, choose_operator
 
 COEFFICIENTS = [
     {"d_left": 1, "d_right": 0.2, "velocity": 5},
@@ -137,4 +137,7 @@ def test_the_spectrum_of_a_long_line_is_traced_from_end_to_end():
 )
 def test_the_kind_follows_from_the_counts(cells, lines, keys, kind):
     keys = {"compress": True, "needs_matrix": False, "may_skip": False} | keys
-    assert type(choose_operator(pf.Axis((0, 1), cells, 1.5, riesz=1), lines, 100, **keys)) is kind
+    assert (
+        type(choose_operator(pf.Axis((0, 1), cells, 1.5, riesz=1), Demand(lines, 100, **keys)))
+        is kind
+    )

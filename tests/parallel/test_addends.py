@@ -8,7 +8,7 @@ from parfrac.lines.products import Dense
 from parfrac.parallel.decomposition import decompose
 from parfrac.parallel.distributed import lines_along
 from parfrac.parallel.pencils import Pencils
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 
 
 class OnlyFused:
@@ -30,7 +30,7 @@ def test_any_addend_with_low_rank_pieces_is_fused(axis):
     random, shape = np.random.default_rng(0), (4, 5, 6)
     start, added, matrix = random.random(shape), random.random(shape), random.random((6, 6))
     matrix = matrix[: shape[axis], : shape[axis]]
-    with assemble() as team, Pencils(team, decompose(shape, 1)).connected() as pencils:
+    with join_team() as team, Pencils(team, decompose(shape, 1)).connected() as pencils:
         field = pencils.zeros()
         field.values[...] = start
         pencils.sweep(field, {axis: Dense(matrix)}, [OnlyFused(added)])

@@ -15,14 +15,14 @@ from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.distributed import Scaled, Separable
 from parfrac.parallel.exchanges import choice, overlapped, shared
 from parfrac.parallel.pencils import Pencils
-from parfrac.parallel.team import Team, assemble
+from parfrac.parallel.team import Team, join_team
 
 pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture
 def team():
-    with assemble() as team:
+    with join_team() as team:
         yield team
 
 

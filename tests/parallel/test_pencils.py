@@ -14,7 +14,7 @@ import parfrac as pf
 from parfrac.parallel import runtime
 from parfrac.parallel.decomposition import decompose
 from parfrac.parallel.pencils import Pencils
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings_keys import read_settings
 from parfrac.schemes.registry import SCHEMES
 from parfrac.stepping.solver import set_up
@@ -54,7 +54,7 @@ def test_transposes_round_trip_exactly(shape, grids):
     whole = np.random.default_rng(0).random(shape)
     for grid in grids:
         with (
-            assemble() as team,
+            join_team() as team,
             Pencils(team, decompose(shape, team.size, grid)).connected() as pencils,
         ):
             field = pencils.zeros()
@@ -98,7 +98,7 @@ def test_a_separable_source_and_the_count_of_transposes(grids, world):
     for grid in grids:
         problem = small_problem(source=source)
         settings = read_settings({"end": 0.1, "steps": 5, "process_grid": grid}, problem)
-        with assemble() as team, set_up(problem, settings, team) as solver:
+        with join_team() as team, set_up(problem, settings, team) as solver:
             solver.advance(1)
             before = solver.pencils.traffic.transposes
             for step in range(2, 6):

@@ -16,11 +16,11 @@ def test_waiting_for_a_slow_rank_is_no_stall_and_waiting_for_a_dead_one_is(here)
         import ctypes, time
         from concurrent.futures import ThreadPoolExecutor
         from parfrac.errors import InputError
-        from parfrac.parallel.team import assemble
+        from parfrac.parallel.team import join_team
 
-        with assemble() as team:
+        with join_team() as team:
             with ThreadPoolExecutor() as pool:
-                assert isinstance(pool.submit(assemble().__enter__).exception(), InputError)
+                assert isinstance(pool.submit(join_team().__enter__).exception(), InputError)
             time.sleep(2 * team.rank)
             team.agree()
             open("outlasted", "w").close()

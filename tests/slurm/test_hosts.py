@@ -30,7 +30,7 @@ HALTING = """
     lock.BEAT_SECONDS = 0.5
     out = pathlib.Path(os.environ["OUT"])
     in_a_write = "write" in out.name
-    owner, name = (fieldfile, "assemble") if in_a_write else (Solver, "advance")
+    owner, name = (fieldfile, "join_team") if in_a_write else (Solver, "advance")
     plain = getattr(owner, name)
 
     def halting(*arguments, **options):
@@ -152,8 +152,8 @@ def test_each_host_shares_its_own_cores_and_memory():
     code = """
         import json, socket, parfrac as pf
         from parfrac.parallel import machine
-        from parfrac.parallel.team import assemble
-        with assemble() as team, machine.shared_cores(team) as threads:
+        from parfrac.parallel.team import join_team
+        with join_team() as team, machine.shared_cores(team) as threads:
             found = team.everyones(threads)
         machine.free_memory = lambda: {"host1": 3e9, "host2": 2e9}[socket.gethostname()]
         try:

@@ -20,7 +20,8 @@ from parfrac.medium.sampling import Sample
 from parfrac.parallel.distributed import Addend, Field, Scaled, Separable
 from parfrac.problem.equation import FROM_EXACT
 from parfrac.schemes.symmetric.medium import Medium, corner
-from parfrac.schemes.symmetric.stage import Stage, operator
+from parfrac.schemes.symmetric.rule import operator
+from parfrac.schemes.symmetric.stage import Stage
 from parfrac.separable.generator import mean_decay
 from parfrac.sources.manufactured import varying_terms
 

@@ -6,7 +6,7 @@ import parfrac as pf
 from benchmark import problems
 from benchmark.harness import Bench
 from benchmark.workers import EVERY_STEP, in_turns, stepping
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings_keys import read_settings
 from parfrac.stepping.solver import set_up
 
@@ -47,5 +47,5 @@ def _fit(cells: int, rounds: int) -> dict[str, float]:
 
     problem = plume(**TRUTH)
     settings = read_settings(EVERY_STEP | {"end": 200, "steps": 1000}, problem)
-    with assemble() as team, set_up(problem, settings, team) as solver:
+    with join_team() as team, set_up(problem, settings, team) as solver:
         return in_turns({"ten steps": stepping(solver, 10), "fit": fit}, rounds)

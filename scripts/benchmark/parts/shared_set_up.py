@@ -31,14 +31,14 @@ def _run(cells: int) -> None:
 
     from benchmark import problems
     from parfrac.lines import long_lines
-    from parfrac.parallel.team import assemble
+    from parfrac.parallel.team import join_team
     from parfrac.planning.settings_keys import read_settings
     from parfrac.problem.equation import Problem
     from parfrac.stepping.solver import set_up
 
     problem = Problem(problems.plume(cells, 2).axes, problems.formulas(2)["initial"])
     options = {"end": 1000 * problems.STEP, "steps": 1000, "skip": False, "estimate": False}
-    with assemble() as team:
+    with join_team() as team:
         pids, watcher = team.everyones(str(os.getpid())), None
         if team.is_root:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -12,7 +12,7 @@ from benchmark import media, problems
 from benchmark.harness import Bench
 from benchmark.workers import EVERY_STEP, in_turns, stepping
 from parfrac.parallel.runtime import world
-from parfrac.parallel.team import assemble
+from parfrac.parallel.team import join_team
 from parfrac.planning.settings_keys import read_settings
 from parfrac.stepping.solver import Solver, set_up
 
@@ -53,7 +53,7 @@ def measure(bench: Bench) -> None:
 @contextlib.contextmanager
 def _solver(problem: pf.Problem) -> Iterator[Solver]:
     settings = read_settings(EVERY_STEP | {"end": 10**6, "steps": 10**6}, problem)
-    with assemble() as team, set_up(problem, settings, team) as solver:
+    with join_team() as team, set_up(problem, settings, team) as solver:
         yield solver
         lowest, highest = team.max([-solver.u.values.min(), solver.u.values.max()])
         problems.require(max(lowest, highest - 1), 0.5, "the range of a field in a varying medium")
