@@ -19,6 +19,8 @@ mpi=${PARFRAC_MPI:-}   # for srun --mpi; empty for the one that suits the MPI li
 max_restarts=${PARFRAC_MAX_RESTARTS:-20}
 export PARFRAC_STALL_SECONDS=${PARFRAC_STALL_SECONDS:-300} # how long all ranks may wait at once
 # ------------------------------------------------------------------------------
+# Under sbatch --export=NONE, srun would otherwise drop what this script sets.
+export SLURM_EXPORT_ENV=ALL
 set -u
 fail() { echo "run.sbatch: $*" >&2; exit 2; }
 [ $# -ge 1 ] || fail "no case file; use sbatch run.sbatch CASE"

@@ -14,6 +14,8 @@ venv=${PARFRAC_VENV:-} # the environment with parfrac in it; empty for the one t
 mpi=${PARFRAC_MPI:-}   # for srun --mpi; empty for the one that suits the MPI library
 checkout=${PARFRAC_CHECKOUT:-} # the directory with scripts/bench; empty for the one above this file
 # ------------------------------------------------------------------------------
+# Under sbatch --export=NONE, srun would otherwise drop what this script sets.
+export SLURM_EXPORT_ENV=ALL
 set -u
 fail() { echo "scaling.sbatch: $*" >&2; exit 2; }
 [ -z "$venv" ] || PATH=$venv/bin:$PATH

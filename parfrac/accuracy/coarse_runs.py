@@ -1,13 +1,15 @@
 """Silent runs of a finished run's problem on other grids and steps, read at the same places."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from parfrac.accuracy.final_fields import final_fields
+from parfrac.accuracy.history import Recorder, Watch
 from parfrac.accuracy.keeping import Keeper
 from parfrac.accuracy.sampling import Lattice, at_points, interpolating, on_lattice
 from parfrac.arrays import Array
@@ -17,6 +19,8 @@ from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
 from parfrac.stepping.solver import Solver, following
 
+_HISTORY = ", before its end"
+
 
 class Failed(Exception):
     """A coarse run was refused or did not reach the end; raised on all ranks together."""
@@ -25,7 +29,16 @@ class Failed(Exception):
 class CoarseRuns:
     """A reading of a species is one vector: its field on its lattice, and then at each probe."""
 
-    def __init__(self, main: Solver, lattices: Mapping[str, Lattice], keeper: Keeper) -> None:
+    def __init__(
+        self,
+        main: Solver,
+        lattices: Mapping[str, Lattice],
+        keeper: Keeper,
+        curves: Callable[[], Mapping[str, Array]],
+    ) -> None:
+        """`curves` reads the table that has the run's own probes."""
+        self.watch = Watch(main)
+        self.own_history = self.watch.of_the_run(curves)
         self.main, self.lattices, self._keeper = main, lattices, keeper
         positions = list(main.settings.probes.values())
         self._probes = list(np.reshape(positions, (-1, len(main.problem.axes))).T)
@@ -34,6 +47,7 @@ class CoarseRuns:
         self.steps, self._own = _equivalent_steps(main), self._read(main)
         if self.steps == main.settings.steps:
             keeper.readings[_name(main.problem, main.settings)] = self._own
+            keeper.readings[_name(main.problem, main.settings) + _HISTORY] = self.own_history
 
     @property
     def own(self) -> dict[str, Array]:
@@ -55,13 +69,25 @@ class CoarseRuns:
             raise Failed(name)
         return self._by_species(found)
 
+    def history(self, problem: Problem, steps: int) -> Array:
+        """What `watch` has read of the same run."""
+        self.readings(problem, steps)
+        name = _name(problem, replace(self.main.settings, steps=steps))
+        return self._keeper.readings[name + _HISTORY]
+
+    def has(self, problem: Problem, steps: int) -> bool:
+        """Whether that run has been made, and has not failed."""
+        name = _name(problem, replace(self.main.settings, steps=steps))
+        return bool(len(self._keeper.readings.get(name, ())))
+
     def _by_species(self, readings: Array) -> dict[str, Array]:
         return dict(zip(self.lattices, np.split(readings, self._splits), strict=True))
 
     def _run(self, name: str, problem: Problem, settings: Settings) -> Array:
         """The readings in one vector, which is empty if the run fails."""
         team, route = self.main.team, self.main.plan.route
-        settings = silent(settings, route.is_exact_in_time)
+        settings = self.watch.settings_for(silent(settings, route.is_exact_in_time))
+        history = self._keeper.readings.setdefault(name + _HISTORY, self.watch.blank())
         try:
             with team.together():
                 plan = make_plan(problem, replace(settings, scheme=route.scheme), team.size)
@@ -70,7 +96,7 @@ class CoarseRuns:
             if math.prod(problem.unknowns) > math.prod(self.main.problem.unknowns):
                 plan.footprint.refuse_if_too_large(team, plan.decomposition)
             with following(plan, team) as coarse:
-                self._keeper.run(name, coarse)
+                self._keeper.run(name, coarse, partial(Recorder, self.watch, coarse, history))
                 reading = self._read(coarse)
         except (InputError, RunError):
             return np.empty(0)
@@ -109,4 +135,5 @@ def _equivalent_steps(main: Solver) -> int:
 
 def _name(problem: Problem, settings: Settings) -> str:
     cells = "x".join(str(axis.cells) for axis in problem.axes)
-    return f"{cells} cells, {settings.steps} steps, {settings.precision}"
+    ranges = " ".join(f"{end!r}" for axis in problem.axes for end in axis.range)
+    return f"{cells} cells on {ranges}, {settings.steps} steps, {settings.precision}"

@@ -7,13 +7,15 @@ error in time hardly depends on the grid, so it comes from two runs with a quart
 
 import contextlib
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from parfrac.accuracy.coarse_runs import CoarseRuns, Failed
 from parfrac.accuracy.final_fields import FinalField, by_column, final_fields
+from parfrac.accuracy.history import Watch
+from parfrac.accuracy.history_estimate import LEAST_OF_THE_SUM, HistoryEstimate, HistoryEstimator
 from parfrac.accuracy.keeping import Keeper
 from parfrac.accuracy.sampling import Lattice, read_probes, spread_over
 from parfrac.accuracy.sharp_data import sampling_error
@@ -38,8 +40,6 @@ _ASYMPTOTIC_IN_TIME = 0.02
 _ALIKE = 0.25
 # Up to this many cells, a line is cheap enough to be solved again on its own grid.
 _SHORT_LINE = 512
-# Errors in space and time may cancel, but they are not known well enough to count on more.
-_LEAST_OF_THE_SUM = 0.4
 # The two coarsest grids are enough for errors up to this, if they agree on them this closely.
 _MOST_FROM_AFAR, _AGREEING = 0.01, 0.2
 # A short line whose error may pass this is solved on twice the cells, if its rate is unclear.
@@ -68,21 +68,40 @@ class _InTime(NamedTuple):
     own: Array  # the run's reading, as it would be after those steps
 
 
+class Estimates(NamedTuple):
+    """Of one species."""
+
+    final: Estimate
+    history: HistoryEstimate | None
+    box_change: float | None
+
+
 def estimates(
-    solver: Solver, summaries: Mapping[str, FieldSummary], keeper: Keeper
-) -> dict[str, Estimate] | None:
-    """For each species; None if the coarse runs fail, even with the run's own steps."""
-    finals, grids = final_fields(solver), [solver.problem]
+    solver: Solver,
+    summaries: Mapping[str, FieldSummary],
+    keeper: Keeper,
+    curves: Callable[[], Mapping[str, Array]],
+) -> tuple[dict[str, Estimates], Watch | None]:
+    """For each species; none if the coarse runs fail, even with the run's own steps."""
+    finals, grids, found = final_fields(solver), [solver.problem], {}
     try:
         with solver.team.together():
             for _ in range(3):
                 grids.append(_halved(grids[-1], solver.problem))
         lattices = {name: _lattice(finals[name], summaries[name], grids[1]) for name in finals}
-        coarse_runs = CoarseRuns(solver, lattices, keeper)
+        runs = CoarseRuns(solver, lattices, keeper, curves)
         with np.errstate(all="ignore"):
-            return {n: _Estimator(n, f, grids, coarse_runs).estimate() for n, f in finals.items()}
+            for name, final in finals.items():
+                at_the_end, history = _Estimator(name, final, grids, runs).estimate(), None
+                earlier = HistoryEstimator(name, summaries[name].peak, grids, runs)
+                change = None
+                with contextlib.suppress(Failed):
+                    history = earlier.estimate()
+                    change = earlier.box_change() if solver.settings.check_box else None
+                found[name] = Estimates(at_the_end, history, change)
     except (Failed, InputError):
-        return None
+        return {}, None
+    return found, runs.watch
 
 
 def _lattice(final: FinalField, survey: FieldSummary, coarse: Problem) -> Lattice:
@@ -122,7 +141,7 @@ class _Estimator:
         of_data = solver.team.on_root(lambda: sampling_error(problem, schedule, is_steady))
         space, time = self._size(in_space), self._size(in_time) + time_error
         together = math.hypot(self._size(in_space + in_time), time_error)
-        total = max(together, _LEAST_OF_THE_SUM * (space + time), of_data)
+        total = max(together, LEAST_OF_THE_SUM * (space + time), of_data)
         probes = self._at_probes(in_space, in_time, of_data + time_error)
         return Estimate(total, max(space, of_data), time, self._round_off(steps), probes)
 
@@ -257,7 +276,7 @@ class _Estimator:
         own, *errors = (reading[-len(probes) :] for reading in (self._own, in_space, in_time))
         # A probe's own interpolation errs too, which a reading's does not.
         parts = np.array([values - own, *errors])
-        sums = np.maximum(np.abs(parts.sum(axis=0)), _LEAST_OF_THE_SUM * np.abs(parts).sum(axis=0))
+        sums = np.maximum(np.abs(parts.sum(axis=0)), LEAST_OF_THE_SUM * np.abs(parts).sum(axis=0))
         found = np.maximum(sums, least_share * abs(values)).tolist()
         return by_column(self._whole, self._name, dict(zip(probes, found, strict=True)))
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parfrac.accuracy.history import Recorder
 from parfrac.arrays import Array
 from parfrac.output import checkpoints, files
 from parfrac.output.checksum import joined, partial_checksum
@@ -37,18 +38,18 @@ class Keeper:
             self._is_resumed = self._tag in kept
             self.readings = kept if self._is_resumed else {}
 
-    def run(self, name: str, coarse: Solver) -> None:
+    def run(self, name: str, coarse: Solver, new_recorder: Callable[[], Recorder]) -> None:
         """Take a coarse run to its end, from wherever an earlier job left it."""
-        if not self._directory:
-            coarse.run_to_the_end()
-            return
-        if self._is_resumed:
+        if self._directory and self._is_resumed:
             self._restore(self._directory / _COARSE_RUN, name, coarse)
+        recorder = new_recorder()
         while not coarse.is_finished:
-            coarse.advance(coarse.settings.steps, coarse.settings.steps)
-            (seconds,) = self._team.agree(time.monotonic() - self._began)
-            if seconds >= _LEAST_SECONDS:
-                self._pause(lambda: self._save(name, coarse))
+            recorder.advance()
+            if (
+                self._directory
+                and self._team.agree(time.monotonic() - self._began)[0] >= _LEAST_SECONDS
+            ):
+                self._pause(lambda: self._save(name, coarse, recorder))
 
     def clear(self) -> None:
         """Remove its files."""
@@ -65,8 +66,9 @@ class Keeper:
         checksum = joined(self._team, (partial_checksum(f.values, f.box) for f in fields))
         return f"{checksum} at {self._main.time!r} with {len(self._main.settings.probes)} probes"
 
-    def _save(self, name: str, coarse: Solver) -> None:
+    def _save(self, name: str, coarse: Solver, recorder: Recorder) -> None:
         assert self._directory is not None
+        recorder.flush()
         tag, path = self._tag, self._directory / _READINGS
         with self._team.together(), files.writing(path):
             if self._team.is_root:

@@ -1,23 +1,27 @@
 """What a run does after its last step: it finds out how far its result can be trusted."""
 
 import math
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parfrac.accuracy.estimate import Estimate, estimates
+from parfrac.accuracy.estimate import Estimate, Estimates, estimates
 from parfrac.accuracy.final_fields import FinalField, final_fields
+from parfrac.accuracy.history import Watch
+from parfrac.accuracy.history_estimate import HistoryEstimate
 from parfrac.accuracy.keeping import Keeper, Pause
 from parfrac.accuracy.ringing import shorter_steps
 from parfrac.accuracy.summary import FieldSummary, summarise
 from parfrac.accuracy.symptoms import symptoms
+from parfrac.arrays import Array
 from parfrac.output.directory import RunDirectory
+from parfrac.output.measures import column_of
 from parfrac.parallel import single
+from parfrac.planning.words import DOUBTFUL, box_warning, in_percent
 from parfrac.problem.widening import absorbing_ends
 from parfrac.stepping.solver import Solver
 
-DOUBTFUL = "the result is doubtful: "
 _TOO_LARGE = 0.05
 # What round-off may come to in silence, where there is no estimate to compare it with.
 _MUCH_ROUND_OFF = 1e-3
@@ -35,16 +39,25 @@ class Verdict(NamedTuple):
     warnings: list[str]
 
 
-def conclude(solver: Solver, directory: RunDirectory | None, pause: Pause) -> Verdict:
-    """All ranks must call it together. It may stop the job, through `pause`."""
+def conclude(
+    solver: Solver,
+    directory: RunDirectory | None,
+    pause: Pause,
+    curves: Callable[[], Mapping[str, Array]],
+) -> Verdict:
+    """All ranks must call it together. It may stop the job, through `pause`.
+
+    `curves` reads the table that has the probes' values.
+    """
     finals = final_fields(solver)
     keeper = Keeper(solver, directory.path if directory else None, pause)
     summaries = {name: summarise(final) for name, final in finals.items()}
     is_repeatable = solver.team.on_root(lambda: solver.problem.is_repeatable)
-    found, doubts = {}, []
+    each, watch, doubts = dict[str, Estimates](), None, []
     if solver.settings.estimate and is_repeatable:
-        found = estimates(solver, summaries, keeper) or {}
-        doubts += [_NO_ESTIMATE] * (not found)
+        each, watch = estimates(solver, summaries, keeper, curves)
+        doubts += [_NO_ESTIMATE] * (not each)
+    found = {name: estimated.final for name, estimated in each.items()}
     keeper.clear()
     spent = _spent_species(finals, summaries)
     for name, final in finals.items():
@@ -57,8 +70,15 @@ def conclude(solver: Solver, directory: RunDirectory | None, pause: Pause) -> Ve
         if told and (share := _share_left(name, final, summaries[name])) < _DIED_AWAY:
             remnant = f"the field has died away to {share:.0e} of what went in, and in that remnant"
             told = [f"{remnant} {told[0]}. Earlier times may well be right"]
-        doubts += [f"for {name}, " * (len(finals) > 1) + d for d in told if name not in spent]
-    summary = _entries(found, spent)
+        told = [] if name in spent else told
+        # One cause gets one warning, and what is wrong at the end was most likely wrong before.
+        if not told and watch and (history := each[name].history):
+            told += _of_the_history(solver, watch, history)
+        doubts += [f"for {name}, " * (len(finals) > 1) + doubt for doubt in told]
+    changes = [e.box_change for e in each.values() if e.box_change is not None]
+    doubts += [box_warning(max(changes))] if max(changes, default=0) > _TOO_LARGE else []
+    summary = _entries(found, spent) | _history_entries(solver, watch, each)
+    summary["estimated_box_error"] = max(changes, default=None)
     if solver.problem.species:
         summary["estimated_species_errors"] = {n: e.total for n, e in found.items()} or None
     if solver.problem.withdrawal is not None:
@@ -77,6 +97,43 @@ def _entries(found: Mapping[str, Estimate], spent: Container[str]) -> dict[str, 
     return {f"estimated_{key}": worst and worst[index] for index, key in enumerate(keys)}
 
 
+def _history_entries(
+    solver: Solver, watch: Watch | None, each: Mapping[str, Estimates]
+) -> dict[str, Any]:
+    """For snapshots and the budget, those of the species with the largest error."""
+    totals = {name: found.history.total for name, found in each.items() if found.history}
+    keys = [f"estimated_{what}" for what in ("snapshot_errors", "curve_errors", "budget_error")]
+    if not (watch and totals):
+        return dict.fromkeys(keys)
+    worst = np.max([total.snapshots for total in totals.values()], axis=0).tolist()
+    curves = {
+        column_of(solver.problem, name, probe): share
+        for name, total in totals.items()
+        for probe, share in zip(watch.probes, total.curves.tolist(), strict=True)
+    }
+    snapshots = [list(pair) for pair in zip(watch.times, worst, strict=True) if pair[1]]
+    budget = float(max(total.budget for total in totals.values()))
+    return dict(zip(keys, (snapshots, curves, budget), strict=True))
+
+
+def _of_the_history(solver: Solver, watch: Watch, history: HistoryEstimate) -> list[str]:
+    """A warning for the worst of the snapshots, the curves and the budget."""
+    names = [f"the snapshot at t = {time:g}" for time in watch.times]
+    names += [*(f"the curve at {probe}" for probe in watch.probes), "the mass budget"]
+    total, space, time = (np.hstack(shares) for shares in history)
+    if not total[at := total.argmax()] > _TOO_LARGE:
+        return []
+    told = _with_remedy(solver, total[at], space[at], time[at])
+    return [f"the estimated error of {names[at]} is {told}"]
+
+
+def _with_remedy(solver: Solver, total: float, space: float, time: float) -> str:
+    part, remedy = (
+        ("time", shorter_steps(solver.settings)) if time > space else ("space", "more cells")
+    )
+    return f"{in_percent(total)}, most of it in {part}; {remedy} would help most"
+
+
 def _of_the_error(solver: Solver, estimate: Estimate | None, round_off: float) -> Iterator[str]:
     """Warnings of too much round-off, or of too large an estimated error."""
     if round_off > (estimate.total if estimate else _MUCH_ROUND_OFF):
@@ -90,13 +147,7 @@ def _of_the_error(solver: Solver, estimate: Estimate | None, round_off: float) -
             f'field{passes}; use precision = "double"'
         )
     if estimate and estimate.total > _TOO_LARGE:
-        part, remedy = "space", "more cells"
-        if estimate.time > estimate.space:
-            part, remedy = "time", shorter_steps(solver.settings)
-        yield (
-            f"its estimated error is {in_percent(estimate.total)}, most of it in {part}; "
-            f"{remedy} would help most"
-        )
+        yield f"its estimated error is {_with_remedy(solver, *estimate[:3])}"
 
 
 def _spent_species(
@@ -115,7 +166,7 @@ def _spent_species(
 
 
 def _share_left(name: str, final: FinalField, summary: FieldSummary) -> float:
-    """The less of two: of the mass that went in, and of the largest level at an end; or 1."""
+    """min(final mass / input mass, peak / largest boundary value); 1 if undefined."""
     solver, cell = final.solver, math.prod(axis.spacing for axis in final.problem.axes)
     budget = solver.budget(name, 0.0)
     put_in = abs(budget["initial"]) + abs(budget["released"])
@@ -136,8 +187,3 @@ def _round_off(solver: Solver, summary: FieldSummary) -> float:
     if leaps:
         sweeps = math.ceil(sweeps / leaps.length(int(solver.settings.outputs_around(0)[1])))
     return single.round_off(sweeps, len(solver.problem.axes), summary.peak)
-
-
-def in_percent(share: float) -> str:
-    """To two digits, which is more than an estimate knows."""
-    return "over 1000 %" if share > 10 else f"{float(f'{100 * share:.2g}'):g} %"

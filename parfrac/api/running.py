@@ -46,6 +46,7 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     estimate: bool = True,
+    check_box: bool = True,
     compress: bool = True,
     skip: bool = True,
     precision: str = "double",
@@ -79,6 +80,7 @@ def solve(
         resume: continue the run in `output`, or start it.
         overwrite: replace earlier results in `output`.
         estimate: whether the run ends with an estimate of its error.
+        check_box: whether the estimate also tries a wider box; False if absorbing ends are real.
         compress: whether long line matrices are compressed.
         skip: whether a linear run may go from one output to the next at once.
         precision: "double", or "single" for steps in 32 bits.

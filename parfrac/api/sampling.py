@@ -12,7 +12,9 @@ from parfrac.errors import InputError, RunError, suggestion
 from parfrac.inputs import values
 from parfrac.parallel.team import join_team
 from parfrac.planning.settings import MAX_CURVE_VALUES, Settings
+from parfrac.planning.words import DOUBTFUL
 from parfrac.problem.equation import Problem
+from parfrac.sampling.estimate import doubts
 from parfrac.sampling.places import Places
 from parfrac.sampling.values import TOLERANCE, review, up_to, values_at
 from parfrac.stepping import agreement
@@ -34,8 +36,9 @@ def sample(
 
     If the problem is linear, and its initial field and sources are sums of products of one factor
     for each axis, as wells and Gaussians are, no field is formed and there is no error in time.
-    Otherwise the solver runs, and the times need not fall on its steps. Either way
-    the grid's error remains.
+    Otherwise the solver runs, and the times need not fall on its steps. Either way the grid's error
+    remains. It is estimated as in `solve`, with a warning if it passes 5 % of a point's peak or if
+    the box is too small; `estimate=False` spares that work.
 
     Args:
         problem: a `Problem`, a `Case`, or what `load` takes.
@@ -69,9 +72,15 @@ def sample(
                 "or pass comm=MPI.COMM_SELF"
             )
         team.warn(team.on_root(lambda: review(problem, settings)))
-        found = values_at(problem, settings, team, distinct, Places(at, at))[name]
+
+        def values_of(problem: Problem, settings: Settings) -> Array:
+            return values_at(problem, settings, team, distinct, Places(at, at))[name]
+
+        found = values_of(problem, settings)
         if not np.isfinite(found).all():
             raise RunError("u grows beyond all bounds; check the reaction's sign and size")
+        if settings.estimate and team.on_root(lambda: problem.is_repeatable):
+            team.warn([DOUBTFUL + d for d in doubts(problem, settings, team, found, values_of)])
     return found[order]
 
 

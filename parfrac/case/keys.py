@@ -25,7 +25,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
         "probes_every",
         "writer",
     ),
-    "solver": ("compress", "skip", "estimate", "precision", "allow_unstable"),
+    "solver": ("compress", "skip", "estimate", "check_box", "precision", "allow_unstable"),
     "fit": ("data", "free", "residuals", "starts", "compare"),
 }
 _HOME = {key: section for section, keys in reversed(SECTIONS.items()) for key in keys}

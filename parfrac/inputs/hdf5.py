@@ -1,5 +1,6 @@
 """Fields in HDF5 files: plain ones, netCDF-4, snapshots, and MATLAB's -v7.3 files."""
 
+import os
 from functools import partial
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def hdf5_field(path: Path, variable: str | None, from_matlab: bool, own: str) ->
     with open_finished(path) as file:
         if "parfrac_version" in file.attrs:
             check_format(file.attrs["format_version"], "it")
-        variables = _variables(file, from_matlab, variable is not None)
+        variables = _variables(file, from_matlab, variable, own)
         name = pick_variable(variable or (own if variables.get(own) == "" else None), variables)
         dataset = file[name]
         _check_readable(dataset, name)
@@ -71,10 +72,14 @@ def _read_transposed(path: Path, name: str, box: Box) -> Pieces:
     return ((piece[::-1], data.T) for piece, data in _read(path, name, box[::-1]))
 
 
-def _variables(file: h5py.File, from_matlab: bool, with_auxiliary: bool) -> dict[str, str]:
+def _variables(file: h5py.File, from_matlab: bool, wanted: str | None, own: str) -> dict[str, str]:
     """The file's variables, as `pick_variable` takes them."""
     items: dict[str, h5py.HLObject] = {}
     file.visititems(items.__setitem__)
+    # Links are not visited. One that is not asked for would only repeat what it points to.
+    for name in (wanted or own).strip("/"), *(() if items else file):
+        if name and file.get(name) is not None:
+            items.setdefault(name, file[name])
     auxiliary = conventions.describing_others(item.attrs for item in items.values())
     variables = {}
     for name, item in items.items():
@@ -93,7 +98,7 @@ def _variables(file: h5py.File, from_matlab: bool, with_auxiliary: bool) -> dict
             variables[name] = "text"
         elif item.ndim == 0 or (from_matlab and item.size == 1):
             variables[name] = "a single number"
-        elif with_auxiliary or name.rpartition("/")[2] not in auxiliary:
+        elif wanted is not None or name.rpartition("/")[2] not in auxiliary:
             variables[name] = ""
     return variables
 
@@ -101,6 +106,14 @@ def _variables(file: h5py.File, from_matlab: bool, with_auxiliary: bool) -> dict
 def _check_readable(dataset: h5py.Dataset, name: str) -> None:
     if dataset.is_virtual:  # a missing part would silently read as fill values
         raise InputError(f"{name} is a virtual dataset; copy it into a plain one")
+    left = dataset.nbytes
+    for raw, offset, size in dataset.external or ():  # HDF5 reads what such a file lacks as zeros
+        needed, left = min(size, left), left - min(size, left)
+        path = Path(os.fsdecode(dataset.id.get_access_plist().get_efile_prefix()), raw)
+        if needed and not (path.is_file() and path.stat().st_size >= offset + needed):
+            raise InputError(
+                f"{name} keeps its values in {path}, which is missing or cut short; copy it again"
+            )
     properties = dataset.id.get_create_plist()
     for index in range(properties.get_nfilters()):
         code, _, _, label = properties.get_filter(index)

@@ -10,6 +10,8 @@ from parfrac.problem.axis import MAX_DENSE_CELLS, Axis
 
 # On lines up to this long, the round-off of summing the weights from the front is harmless.
 _SHORT = 1024
+# A tail that has fallen by e to this power is below the round-off of the weights at its head.
+_GONE = 20
 # From this weight on, a power law gives the sum of the rest to round-off.
 _POWER_LAW_FROM = 1 << 16
 _CIRCLE_POINTS = 56
@@ -50,6 +52,12 @@ def amplifies_short_waves(axis: Axis) -> bool:
 def left_kernel(axis: Axis, span: int) -> Array:
     """At `span + i - j`, what node j sends through the face after node i."""
     stencil, decay = STENCILS[axis.stencil], cell_tempering(axis)
+    dies_out = axis.order == 2 or decay * axis.cells > _GONE
+    if axis.is_periodic and dies_out:
+        # Summed in place, the far entries are not round-off, which a reaction would amplify.
+        sums = _partial_sums(axis, 2 * axis.cells + 2 * stencil.shift, decay)
+        offsets = (np.arange(len(sums)) - stencil.shift) % axis.cells
+        return np.bincount(offsets, sums).astype(float)[np.arange(-span, span) % axis.cells]
     if axis.is_periodic:
         # The circulant with the stencil's symbol holds the whole tail, wrapped round for ever.
         angles = 2j * np.pi * np.arange(axis.cells // 2 + 1, dtype=complex) / axis.cells
@@ -92,13 +100,16 @@ def _partial_sums(axis: Axis, count: int, decay: float) -> Array:
     they are summed from the far end, as minus all that is still to come.
     """
     stencil, order, shift = STENCILS[axis.stencil], axis.order, STENCILS[axis.stencil].shift
-    is_short = count <= _SHORT or order == 2
+    is_short = order == 2 or (count <= _SHORT and decay * count <= _GONE)
     plain = stencil.weights(order, count if is_short else max(count + 1, _POWER_LAW_FROM))
     tempered = plain * np.exp(-decay * (np.arange(len(plain)) - shift))
     if is_short:
         if decay:
             tempered[shift] -= _symbol(axis, [decay]).real[0]
-        return np.cumsum(tempered)
+        sums = np.cumsum(tempered)
+        if order == 2:  # there is no tail
+            sums[2 * shift :] = 0
+        return sums
     tempered[-1] *= 1 + _rest_of_power_law(order, plain, decay)
     to_come = np.cumsum(tempered[::-1])[::-1]
     return np.concatenate([np.cumsum(tempered[:shift]), -to_come[shift + 1 : count + 1]])

@@ -136,7 +136,10 @@ class LineStencil:
         if low.is_wall:
             walls[0][HALO:] += kernels.wall_correction(axis, kernel[size + HALO : -1])
         if low.is_continued:
-            walls[0] += kernels.tempered_drift(axis) - np.cumsum(kernel)[size:-1]
+            # Summed from the far end, so that a tempered tail does not end in round-off.
+            beyond = kernels.tempered_drift(axis) - kernel.sum()
+            beyond *= abs(beyond) > 1e-14 * np.abs(kernel).sum()
+            walls[0] += beyond + np.cumsum(kernel[::-1])[::-1][size + 1 :]
         if high.is_continued:
             # The stencil looks a node or two ahead. Past an outflow end it sees the mirror image,
             # which gives the zero gradient to second order.

@@ -11,8 +11,7 @@ from parfrac.lines.kernels import amplifies_short_waves
 from parfrac.lines.matrix_functions import keeps_sign
 from parfrac.planning.end_advice import end_warnings
 from parfrac.planning.exact_at_ends import exact_warnings
-from parfrac.planning.initial_lines import coarse_grid, lines_through_peak
-from parfrac.planning.ringing import ringing_warnings
+from parfrac.planning.initial_lines import coarse_grid
 from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.planning.stability import TOLERANCE, Spectra, excited_growth
 from parfrac.planning.steady_advice import refuse_if_never_steady
@@ -40,12 +39,11 @@ def _check_stencils(problem: Problem) -> None:
 
 
 def foreseen_warnings(
-    problem: Problem, settings: Settings, medium: MediumSurvey | None = None
+    problem: Problem, settings: Settings, lines: list[Array] | None, medium: MediumSurvey | None
 ) -> list[str]:
     """Refuse a run that would blow up, and return the warnings for one that may go ahead."""
     if (source := problem.given_source) and not source.is_data:
         source.sample(problem.axes, coarse_grid(problem), settings.start + settings.step / 2)
-    lines = lines_through_peak(problem, settings.start)
     plain = medium.as_at_peak(lines) if medium else problem
     _check_stencils(plain)
     if medium:
@@ -63,8 +61,7 @@ def foreseen_warnings(
     in_space += wall_warnings(problem, settings, lines)
     if settings.tolerance:  # steps that would ring or blow up are never kept
         return in_space
-    unstable = _instability(problem, settings, lines, None)
-    return [*unstable, *in_space, *ringing_warnings(plain, settings, lines, bool(medium))]
+    return [*_instability(problem, settings, lines, None), *in_space]
 
 
 def _instability(

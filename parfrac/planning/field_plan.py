@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from parfrac.arrays import Array
 from parfrac.errors import InputError
 from parfrac.lines.solvers import DenseOperator
 from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning import advice
 from parfrac.planning.end_advice import splitting_warnings
+from parfrac.planning.initial_lines import lines_through_peak
 from parfrac.planning.input_advice import input_warnings
+from parfrac.planning.ringing import Ringing, foreseen_ringing
 from parfrac.planning.route import Route, choose_route, choose_terms
 from parfrac.planning.settings import Settings
 from parfrac.planning.stability import LONGEST_ESTIMATED, TOLERANCE, Spectra
@@ -21,6 +24,7 @@ from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import lower
 from parfrac.reactions.equation_terms import CouplingTerms, Terms
 from parfrac.schemes.exponential import Exponential
+from parfrac.schemes.factored import Factored
 from parfrac.schemes.symmetric.scheme import SymmetricSplitting
 
 
@@ -54,7 +58,11 @@ class FieldPlan:
     def review(self) -> Review:
         settings = replace(self.settings, scheme=self.route.scheme)
         try:
-            warnings = advice.foreseen_warnings(self.terms.problem, settings, self.route.medium)
+            warnings = advice.foreseen_warnings(
+                self.terms.problem, settings, self._peak_lines, self.route.medium
+            )
+            if self._ringing and not self.damping_cuts:
+                warnings.append(self._ringing.warning(settings))
             warnings += self.terms.source.warnings
         except InputError as error:
             return Review([], error)
@@ -81,6 +89,25 @@ class FieldPlan:
         reacting = math.exp(min(700, self.terms.decay * step))
         is_unstable = radius > 1 + TOLERANCE >= spectra.true_growth(step)
         return Amplification(radius * reacting, spectra.are_exact, is_unstable)
+
+    @cached_property
+    def damping_cuts(self) -> list[float]:
+        """Where the default scheme cuts its first step, if a sharp start would make it ring."""
+        if self.route.scheme.name != Factored.name or not self.problem.is_repeatable:
+            return []
+        return self._ringing.damping_cuts(self.settings) if self._ringing else []
+
+    @cached_property
+    def _peak_lines(self) -> list[Array] | None:
+        return lines_through_peak(self.terms.problem, self.settings.start)
+
+    @cached_property
+    def _ringing(self) -> Ringing | None:
+        if self.settings.tolerance or not self.route.scheme.rings:  # no such step is ever kept
+            return None
+        medium, lines = self.route.medium, self._peak_lines
+        plain = medium.as_at_peak(lines) if medium else self.terms.problem
+        return foreseen_ringing(plain, self.settings, lines)
 
     def plain(self) -> "FieldPlan":
         """The same run, with no callable traced and no source taken apart."""

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Iterator
 
 from parfrac.inputs.quantity import Quantity
+from parfrac.planning.settings import Settings
 from parfrac.problem.axis import COEFFICIENTS
 from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
+from parfrac.problem.memory import EARLIEST, PowerLaw
 from parfrac.problem.varying import lone_argument
 
 
@@ -27,8 +29,15 @@ def input_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
         )
 
 
-def memory_warnings(problem: Problem) -> Iterator[str]:
+def memory_warnings(problem: Problem, settings: Settings) -> Iterator[str]:
     """For one field, with its memory."""
+    span = settings.memory_span or settings.duration
+    first = min(float(settings.outputs_around(0)[1]) * settings.step, settings.probes_every or span)
+    if isinstance(problem.memory, PowerLaw) and first < EARLIEST * span:
+        yield (
+            f"memory: in a run this long the power law holds from {EARLIEST * span:g} after the "
+            f"start, and the first output is at {first:g}; get early times from a shorter run"
+        )
     if problem.memory and problem.initial and problem.initial.saved_at:
         yield (
             "initial: a snapshot holds no immobile zones, so they start empty; to keep what was "

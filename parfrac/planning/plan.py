@@ -14,6 +14,7 @@ from parfrac.planning.footprint import Footprint
 from parfrac.planning.input_advice import argument_warnings, memory_warnings
 from parfrac.planning.route import Route
 from parfrac.planning.settings import Settings
+from parfrac.planning.time_course import TimeCourse, time_course
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import scaled_term
 from parfrac.problem.species import under_name
@@ -71,6 +72,14 @@ class Plan:
         span = self.settings.memory_span or self.settings.duration
         return {name: Storage(name, part, span) for name, part in self.problem.by_field.items()}
 
+    @cached_property
+    def time_course(self) -> TimeCourse | None:
+        """Where the steps are cut. It calls the user's functions, so one rank works it out."""
+        if self.motion is Motion.STEADY:
+            return None
+        cuts = [cut for field in self.fields.values() for cut in field.damping_cuts]
+        return time_course(self.problem, self.settings.schedule, cuts)
+
     def is_still(self, name: str) -> bool:
         """Whether nothing but other species changes this one, so that it needs no sweep."""
         species, field = self.problem.species, self.fields[name]
@@ -111,9 +120,13 @@ class Plan:
             if is_split and field.route.scheme is Exponential:
                 own += splitting_warnings(field.problem)
             own += argument_warnings(self.problem.by_field[name], self.fields)
-            own += memory_warnings(self.problem.by_field[name])
+            own += memory_warnings(self.problem.by_field[name], self.settings)
             for warning in () if self.is_still(name) else dict.fromkeys(own):
                 told.setdefault(warning, []).append(name)
+        try:
+            self.time_course  # noqa: B018
+        except InputError as error:
+            return Review([], error)
         return Review(
             [
                 warning if len(names) == len(self.fields) else f"{', '.join(names)}: {warning}"

@@ -1,8 +1,9 @@
 """Whether Crank-Nicolson will ring: on a sharp initial field, or on a jump at a value end."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,32 @@ from parfrac.problem.faces import Face
 _RINGING_LIMIT = 0.03
 
 
-def ringing_warnings(
-    problem: Problem, settings: Settings, lines: Sequence[Array] | None, varies: bool = False
-) -> Iterator[str]:
+class Ringing(NamedTuple):
+    """What makes the steps ring, and how many would not."""
+
+    cause: str
+    steps: int
+
+    def warning(self, settings: Settings) -> str:
+        return (
+            f"a step of {settings.step:g} is so long for {self.cause} that Crank-Nicolson will "
+            f'ring; use scheme = "factored", which damps its start, or a step of '
+            f"{settings.duration / self.steps:.12g} (steps = {self.steps})"
+        )
+
+    def damping_cuts(self, settings: Settings) -> list[float]:
+        """Times that halve the first step again and again.
+
+        Each wave then meets a substep of about its own time scale, which all but removes it.
+        """
+        halvings = (self.steps // settings.steps).bit_length() + 1
+        return [settings.start + settings.step / 2**k for k in range(1, halvings + 1)]
+
+
+def foreseen_ringing(
+    problem: Problem, settings: Settings, lines: Sequence[Array] | None
+) -> Ringing | None:
     """`lines` go through the peak of the initial field."""
-    if not settings.scheme.rings:
-        return
 
     def of_the_field(step: float) -> float:
         pairs = zip(problem.axes, lines or (), strict=False)
@@ -35,7 +56,6 @@ def ringing_warnings(
         line = np.linspace(1, 0, len(axis.points))[:: 1 - 2 * side] * (axis.free_widths > 0)
         return jump * _ringing(axis, line, step, steps)
 
-    other = "a tolerance, or" if varies else 'scheme = "exponential", or'
     causes: dict[str, Callable[[float], float]] = {"this sharp initial field": of_the_field}
     for face in problem.faces:
         if face.end.is_held:
@@ -47,12 +67,8 @@ def ringing_warnings(
         while steps < MAX_STEPS and share(span / steps) > _RINGING_LIMIT:
             steps *= 2
         if steps > settings.steps:
-            yield (
-                f"a step of {settings.step:g} is so long for {cause} that Crank-Nicolson will "
-                f"ring; use {other} a step of {span / steps:.12g} "
-                f"(steps = {steps})"
-            )
-            return
+            return Ringing(cause, steps)
+    return None
 
 
 def _jump(problem: Problem, face: Face, time: float) -> float:

@@ -36,6 +36,7 @@ class Settings:
     compress: bool = True
     skip: bool = True
     estimate: bool = True
+    check_box: bool = True
     precision: str = "double"
     allow_unstable: bool = False
     process_grid: tuple[int, int] | None = None

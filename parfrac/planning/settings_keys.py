@@ -63,7 +63,7 @@ def collect_settings(
         "times": lambda value: _times(value, parameters),
         **dict.fromkeys(("step", "every", "diagnostics_every"), positive),
         **dict.fromkeys(("tolerance", "probes_every"), positive),
-        **dict.fromkeys(("skip", "estimate"), values.flag),
+        **dict.fromkeys(("skip", "estimate", "check_box"), values.flag),
         "precision": lambda value: values.choice(value, ("double", "single")),
         **dict.fromkeys(("compress", "allow_unstable", "resume", "overwrite"), values.flag),
         **dict.fromkeys(("checkpoint_every", "wall_time"), duration),

@@ -20,6 +20,8 @@ _LEAST_ORDER, _LARGEST = 1e-12, 1e100
 _SLOWEST, _FASTEST, _RATES = 1e-3, 1e6, 24
 # So many times its first length a run can be extended before the slowest rate is too fast.
 LONGEST_EXTENSION = 50
+# Before this share of a run, the fastest rate is too slow.
+EARLIEST = 1e-5
 
 
 class Zones(NamedTuple):

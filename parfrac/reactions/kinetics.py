@@ -26,6 +26,10 @@ from parfrac.reactions.stacking import piecewise
 _SUBSTEPS = 4
 # Changes below this share of the field's peak are too small to judge stiffness by.
 _SIGNIFICANT = 1e-4
+# A stiff reaction may use up levels below this share of the peak.
+_TRACE = 1e-2
+# Stiff reactions among species that are all below this share of their peaks are left out.
+_NEGLIGIBLE = 1e-9
 
 
 class Kinetics:
@@ -50,6 +54,7 @@ class Kinetics:
         self._is_single = len(retardations) == 1
         self._explicit_step = secant_step if self._is_single else heun_step
         self._is_lost, self._peak, self._stiff_change, self._stiff_rate = False, 0.0, 0.0, 0.0
+        self._negligible = np.zeros((len(retardations), 1))
         self._fitted = None
         if formula and formula.variables == {"u"}:
             self._fitted = FittedChange(partial(_where_accurate, formula, self._length))
@@ -57,6 +62,9 @@ class Kinetics:
     def half_step(self, fields: Sequence[Field], start: float, is_first: bool) -> Array:
         """Take it in place, and return this rank's part of the mass that each field gains."""
         gained, time = np.zeros(len(fields)), start + self._length * (0.5 if is_first else 1.5)
+        if not self._is_single:
+            peaks = [max(f.values.max(initial=0), -f.values.min(initial=0)) for f in fields]
+            self._negligible = _NEGLIGIBLE * self._team.max(peaks)[:, None]
         with self._team.deferring(), np.errstate(all="ignore"):
             for piece, views, changes in piecewise(fields):
                 if not self._by_polynomial(views[0], changes[0]):
@@ -106,7 +114,14 @@ class Kinetics:
         rates = np.zeros_like(levels)
         for rate, (name, retardation) in zip(rates, self._retardations.items(), strict=True):
             if reaction := self._problem.reactions.get(name):
-                values = reaction(**known) if checked else reaction.unchecked(**known)
+                values = reaction.unchecked(**known)
+                if not np.isfinite(values).all():
+                    # A rate such as u^0.5 has no value where the transport has left u below 0.
+                    raised = known | {
+                        each: np.maximum(known[each], 0) for each in self._retardations
+                    }
+                    again = reaction(**raised) if checked else reaction.unchecked(**raised)
+                    values = np.where(np.isfinite(values), values, again)
                 np.divide(values, retardation, out=rate)
         return rates
 
@@ -138,11 +153,20 @@ class Kinetics:
         """The levels after the half step; they are indexed [field, node]."""
         reached, stands = levels, np.ones(levels.shape[1], dtype=bool)
         rates, length = partial(self._rates, where=where), self._length / _SUBSTEPS
+        # A rate such as u^0.5 is the stiffer the less is left, and no step is short enough for it.
+        first = rates(levels)
+        if self._is_single:
+            runs_out = ((first * levels < 0) & (rates(levels / 4) / first > 0.3))[0]
+            is_left_out = ~stands
+        else:
+            is_left_out = np.asarray((np.abs(levels) <= self._negligible).all(axis=0))
+            is_left_out &= first.sum(axis=0) <= 1e-9 * np.abs(first).sum(axis=0)
+            runs_out = ~stands
         for _ in range(_SUBSTEPS):
             change, is_accurate, _ = self._explicit_step(rates, reached, rates(reached), length)
-            stands &= is_accurate
+            stands &= is_accurate | (runs_out & np.isfinite(change[0]))
             reached = np.where(stands, reached + change, levels)
-        if not stands.all():
+        if not (stands := stands | is_left_out).all():
             there = at_nodes(where, ~stands)
             stiff = rosenbrock.integrate(self._rates, levels[:, ~stands], there, self._length)
             self._is_lost |= stiff is None
@@ -155,7 +179,10 @@ class Kinetics:
         nudged = self._rates(levels + 1e-6 * euler, where)
         slopes = np.nan_to_num((nudged - first) / (1e-6 * euler), posinf=0, neginf=0)[0]
         if (refused := stiff & (self._is_forced | (slopes * self._length > 1))).any():
-            self._stiff_change = max(self._stiff_change, np.abs(euler[0, refused]).max())
+            # A rate such as u^0.5 is stiff near 0 at any step, and there takes what little is left.
+            is_used_up = (euler * levels < 0) & (np.abs(euler) > np.abs(levels))
+            sizes = np.where(is_used_up, np.abs(levels) * _SIGNIFICANT / _TRACE, np.abs(euler))
+            self._stiff_change = max(self._stiff_change, sizes[0, refused].max())
             fastest = np.abs(slopes[refused]).max()
             self._stiff_rate = max(self._stiff_rate, fastest, 1 / self._length)
         return np.asarray(refused)

@@ -1,6 +1,7 @@
 """The values of a problem's fields at some times and places, by whichever way is open."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,8 @@ TOLERANCE = 1e-5
 # setting up a shorter step for each time.
 _MANY_STEPS = 100
 _SHARED_LINE = 1500
+# The largest ratio of two times since the start that one run serves.
+_WIDEST = 1e3
 
 
 def up_to(settings: Settings, times: Array) -> Settings:
@@ -70,11 +73,27 @@ def values_at(
 
     if (values := team.on_root(without_a_field)) is not None:
         return dict.fromkeys(problem.by_field, values)
-    return _solved(problem, settings, team, times, places)
+    groups = [_solved(problem, *group, team, places) for group in _by_scale(settings, times)]
+    return {name: np.concatenate([group[name] for group in groups]) for name in problem.by_field}
+
+
+def _by_scale(settings: Settings, times: Array) -> Iterator[tuple[Settings, Array]]:
+    """Runs for the times, of which none is far longer than its first time needs.
+
+    A power law's zones, and what a tolerance takes to be negligible, follow a run's length.
+    """
+    ages, first = times - settings.start, 0
+    while settings.tolerance and ages[-1] > _WIDEST * (
+        least := ages[first:][ages[first:] > 0].min(initial=np.inf)
+    ):
+        after = int(np.searchsorted(ages, _WIDEST * least, side="right"))
+        yield up_to(settings, times[first:after]), times[first:after]
+        first = after
+    yield settings, times[first:]
 
 
 def _solved(
-    problem: Problem, settings: Settings, team: Team, times: Array, places: Places
+    problem: Problem, settings: Settings, times: Array, team: Team, places: Places
 ) -> dict[str, Array]:
     """The solver stops at each of the times, or at the steps around each."""
     times = np.full(len(times), settings.end) if settings.scheme is Steady else times

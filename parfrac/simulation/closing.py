@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from parfrac.accuracy.verdict import in_percent
 from parfrac.arrays import in_nodes
 from parfrac.planning.footprint import in_units
+from parfrac.planning.words import in_percent
 
 _MOST_SHOWN = 12
 # If more than this share of the mass has left, the absorbing ends may matter.
@@ -72,6 +72,11 @@ def _estimate(summary: Mapping[str, Any]) -> Iterator[str]:
     yield f"estimated error {total} of the field ({parts})"
     if species := summary.get("estimated_species_errors"):
         yield f"estimated errors by species: {_listed(species, in_percent)}"
+    if snapshots := summary.get("estimated_snapshot_errors"):
+        when, error = max(snapshots, key=lambda pair: pair[1])
+        yield f"estimated error of the worst snapshot: {in_percent(error)}, at t = {when:g}"
+    if curves := summary.get("estimated_curve_errors"):
+        yield f"estimated errors of the probes' curves: {_listed(curves, in_percent)}"
     if probes := summary["estimated_probe_errors"]:
         yield f"estimated errors at the probes, in units of u: {_listed(probes, '{:.2g}'.format)}"
 

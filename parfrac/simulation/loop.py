@@ -151,7 +151,8 @@ class _Loop:
         if self.directory:
             self._checkpoint("running")
         with clock.timing("estimate"):
-            verdict = conclude(solver, self.directory, self._pause)
+            curves = self.records.readers()[bool(settings.probes_every)]
+            verdict = conclude(solver, self.directory, self._pause, curves)
         summary = self._summary("finished") | verdict.summary
         if self.directory:
             self.directory.write_summary(summary)

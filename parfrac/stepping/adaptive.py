@@ -20,6 +20,7 @@ from parfrac.stepping.stepper import Stepper
 
 # As shares of the whole run.
 _FIRST, _LONGEST, _LONGEST_WITH_PROBES, _SHORTEST = 1 / 64, 1 / 8, 1 / 128, 2.0**-48
+_SAME_TIME = 1e-13
 # A field that is still far smaller than what its sources release is not held to its own size.
 _LEAST_SHARE_OF_SOURCES = 1e-5
 # Nor is a species that is far smaller than another, as when it is just being born.
@@ -98,15 +99,25 @@ class Controller:
         )
 
     def _next_share(self, position: Fraction) -> Fraction:
-        """The share of the run for the next pair of steps, such that outputs fall on steps."""
+        """The share of the run for the next pair of steps, which end on outputs and switches."""
         last, upcoming = self._settings.outputs_around(position)
+        longest = self._longest
+        if course := self._stepper.time_course:
+            start, duration = self._settings.start, self._settings.duration
+            edges = (course.edges - start) / duration
+            span = int(np.searchsorted(edges, float(position) + _SAME_TIME))
+            if span < len(edges) and edges[span] < upcoming - _SAME_TIME:
+                upcoming = Fraction(edges[span])
+            if span and last < edges[span - 1] <= position:
+                last = Fraction(edges[span - 1])
+            longest = min(longest, 4 * course.longest[span] / duration)
         self._origin = max(self._origin, last)
         done = (position - self._origin) / (upcoming - self._origin)
         if done.denominator.bit_count() != 1:  # the run was extended, which moved its last output
             self._origin, done = position, Fraction(0)
-        span = upcoming - self._origin
-        halvings = max(0, math.ceil(math.log2(span / min(self._wanted, self._longest)) - 1e-9))
-        return span / max(2**halvings, done.denominator)
+        whole = upcoming - self._origin
+        halvings = max(0, math.ceil(math.log2(whole / min(self._wanted, longest)) - 1e-9))
+        return whole / max(2**halvings, done.denominator)
 
     def _try(self, state: RunState, start: float, length: float) -> float:
         """The relative difference between one step and two."""

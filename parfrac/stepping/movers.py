@@ -43,7 +43,8 @@ class Mover:
     def advance(self, toward: Position, batch_up_to: Position) -> Array | None:
         """Take one step, or as many of those up to `toward` as can be had at once."""
         position = self.run.position
-        if (rest := min(toward, math.floor(position) + 1) - position) != 1:
+        rest = min(toward, math.floor(position) + 1) - position
+        if rest != 1 or (position == 0 and self.run.stepper.time_course):  # it may be cut
             self._step(1, rest)
             return None
         return self._whole_steps(int(toward) - int(position), int(batch_up_to) - int(position))

@@ -32,6 +32,7 @@ class Stepper:
             for name, field in plan.fields.items()
         }
         self._splittings: Recent[Splitting] = Recent(plan.route.schemes_kept)
+        self.time_course = self.team.on_root(lambda: plan.time_course)
         self._spares: dict[tuple[str, str], Field] = {}
 
     @property
@@ -100,6 +101,14 @@ class Stepper:
         self, state: RunState, start: float, length: float, before: Before | None = None
     ) -> None:
         """Take one step. `before(scheme, start)` is called just ahead of each transport."""
+        # Steps that hold a tolerance end where they would be cut.
+        if self.time_course is None or self._plan.settings.tolerance:
+            self._substep(state, start, length, before)
+            return
+        for substep in self.time_course.substeps(start, length):
+            self._substep(state, *substep, before)
+
+    def _substep(self, state: RunState, start: float, length: float, before: Before | None) -> None:
         step, fields, problem = self._splitting(length), state.fields, self._plan.problem
         mobile = {name: fields[name] for name in self.transports}
         self._align(mobile, step)

@@ -110,6 +110,22 @@ def as_virtual():
         file.create_virtual_dataset("u", layout)
 
 
+def with_a_short_raw_file():
+    with h5py.File("f", "w") as file:
+        file.create_dataset("u", data=DATA, external=[("raw", 0, h5py.h5f.UNLIMITED)])
+    Path("raw").write_bytes(Path("raw").read_bytes()[:-8])
+
+
+@pytest.mark.parametrize("variable", [None, "u"])
+def test_a_dataset_behind_a_link_or_in_a_raw_file_is_read(variable):
+    with h5py.File("f", "w") as file:
+        file["other"] = -DATA.T
+        file.create_dataset("runs/last", data=DATA.T, external=[("raw", 0, h5py.h5f.UNLIMITED)])
+        file["u"] = h5py.SoftLink("runs/last")
+    given = {"file": "f"} | ({"variable": variable} if variable else {})
+    assert np.array_equal(pf.solve(pf.Problem(AXES, given), 1, 1).gather(), DATA)
+
+
 def cut_short():
     as_npy(DATA)
     Path("f").write_bytes(Path("f").read_bytes()[:500])
@@ -135,6 +151,7 @@ def cut_short():
         (lambda: scipy.io.savemat("f", {"a": DATA * 1j}, False), "complex"),
         (lambda: Path("f").write_text("1 2 3"), r"it is no \.npy"),
         (as_virtual, "virtual"),
+        (with_a_short_raw_file, "raw, which is missing or cut short"),
         (cut_short, "cannot be read"),
         (lambda: None, "No such file"),
     ],

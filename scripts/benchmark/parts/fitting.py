@@ -33,7 +33,7 @@ def _fit(cells: int, rounds: int) -> dict[str, float]:
         z = pf.Axis((-15, 15), cells, 1.9, riesz=0.02)
         return pf.Problem([x, y, z], {"position": [0, 0, 0], "mass": 1000})
 
-    exact = pf.sample(plume(**TRUTH), TIMES, WELLS).ravel()
+    exact = pf.sample(plume(**TRUTH), TIMES, WELLS, estimate=False).ravel()
     sigma = 0.05 * np.abs(exact) + 1e-4 * exact.max()
     noise = sigma * np.random.default_rng(0).standard_normal(exact.shape)
     data = dict(zip("xyz", np.tile(WELLS.T, len(TIMES)), strict=True))

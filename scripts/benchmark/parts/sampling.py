@@ -31,12 +31,15 @@ def _curves(cells: int, rounds: int) -> dict[str, float]:
     """The memory is that of the first rank, which does all the work, before any field exists."""
     import_module("parfrac.api.sampling")
     before, problem = peak_memory(), problems.plume(cells)
-    curves = pf.sample(problem, TIMES, POINTS)
+    curves = pf.sample(problem, TIMES, POINTS, estimate=False)
     memory = peak_memory() - before
     gap = np.abs(curves[1::2] - _answer(problem.axes[0])).max()
     problems.require(gap, 1e-7, "the sampled curves")
     with checked_solver(cells) as solver:
-        actions = {"step": stepping(solver, 1), "curves": lambda: pf.sample(problem, TIMES, POINTS)}
+        actions = {
+            "step": stepping(solver, 1),
+            "curves": lambda: pf.sample(problem, TIMES, POINTS, estimate=False),
+        }
         return in_turns(actions, rounds) | {"memory": memory}
 
 
