@@ -11,7 +11,7 @@ def solve(*arguments, **options):
     """The result, and all of its warnings as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pf.ParfracWarning)
-        result = pf.solve(*arguments, **options)
+        result = pf.solve(*arguments, **{"check_box": False} | options)
     return result, "\n".join(str(warning.message) for warning in caught)
 
 

@@ -17,7 +17,7 @@ from parfrac.planning.settings import Settings, as_position
 from parfrac.stepping.curves import Curves
 from parfrac.stepping.solver import Solver
 
-BUDGET_TERMS = ("released", "reacted", "left", "remaining")
+BUDGET_TERMS = ("initial", "released", "reacted", "left", "remaining")
 # A snapshot's nodes that are read along an axis, in one, two and three dimensions.
 _NODES = (1024, 64, 24)
 _MOST_SNAPSHOTS, _MOST_PROBES, _MOST_ROWS = 12, 32, 1024

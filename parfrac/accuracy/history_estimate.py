@@ -4,6 +4,7 @@ They come from the same coarse runs as the final field's error, as far as those 
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,9 @@ _FAINT = 1e-4
 _FEWEST_NODES = 4
 # Absorbing ends that have taken less than this share of the mass have changed little.
 _LITTLE_LEFT = 0.01
-_SHORT_LINE, _FEWEST_CELLS = 512, 16
+# A grid whose field is further than this from the run's says little of what the ends do.
+_ALIKE = 0.1
+_SHORT_LINE = 512
 
 
 class Shares(NamedTuple):
@@ -73,25 +76,26 @@ class HistoryEstimator:
     def box_change(self) -> float | None:
         """By what share a box that is twice as wide changes the field or a curve, if it may."""
         whole, runs, budget = self._grids[0], self._runs, self._of(self._own).budget
-        released, reacted, left, remaining = budget
-        put_in = max(abs(released), abs(reacted), abs(remaining))
-        is_exact = any(part.exact for part in whole.by_field.values())
-        if is_exact or not np.any(absorbing_ends(whole)):
+        *_, left, remaining = np.abs(budget)
+        fields = whole.by_field.values()
+        if any(field.exact for field in fields) or not np.any(absorbing_ends(whole)):
             return None
-        if abs(left) <= _LITTLE_LEFT * put_in and not any(p.faces for p in whole.by_field.values()):
+        # No more can come back than has left, unless an inlet's mass is set off against that.
+        most = math.inf if any(field.faces for field in fields) else left / (remaining or 1e-300)
+        if most <= (_LITTLE_LEFT if self._watch.probes else 5 * _LITTLE_LEFT):
             return None
-        fine_enough = [
-            grid
-            for grid in self._grids[: 1 if self._is_short else 3 + (len(whole.axes) == 3)]
-            if max(axis.cells for axis in grid.axes) >= _FEWEST_CELLS
-        ]
-        grid, steps = (fine_enough or self._grids[:1])[-1], self._in_time()[1]
+        steps, norm = self._in_time()[1], runs.lattices[self._name].norm
+        own = runs.own[self._name]
+        grid = self._grids[0 if self._is_short else 1]
+        for coarser in () if self._is_short else self._grids[2:]:
+            with contextlib.suppress(Failed):
+                if norm(runs.readings(coarser, steps)[self._name] - own) < _ALIKE * norm(own):
+                    grid = coarser
         with contextlib.suppress(Failed, InputError):  # data for this box alone cannot be widened
             with self._solver.team.together():
                 wider = widened(grid, extra_cells(grid, 1), self._solver.settings.start)
             narrow, wide = (runs.readings(each, steps)[self._name] for each in (grid, wider))
-            norm, change = runs.lattices[self._name].norm, runs.history(wider, steps)
-            curves = self._shares(change - runs.history(grid, steps)).curves
+            curves = self._shares(runs.history(wider, steps) - runs.history(grid, steps)).curves
             of_field = norm(wide - narrow) / (max(norm(wide), norm(narrow)) or 1)
             return max(of_field, float(curves.max(initial=0)))
         return None

@@ -121,6 +121,8 @@ def _of_the_history(solver: Solver, watch: Watch, history: HistoryEstimate) -> l
     names = [f"the snapshot at t = {time:g}" for time in watch.times]
     names += [*(f"the curve at {probe}" for probe in watch.probes), "the mass budget"]
     total, space, time = (np.hstack(shares) for shares in history)
+    if any(part.exact for part in solver.problem.by_field.values()):
+        total[-1] = 0  # the source of a test problem may well have no finite integral
     if not total[at := total.argmax()] > _TOO_LARGE:
         return []
     told = _with_remedy(solver, total[at], space[at], time[at])

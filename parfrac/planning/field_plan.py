@@ -95,6 +95,8 @@ class FieldPlan:
         """Where the default scheme cuts its first step, if a sharp start would make it ring."""
         if self.route.scheme.name != Factored.name or not self.problem.is_repeatable:
             return []
+        if self.problem.exact and self.problem.source:  # a manufactured solution tests the scheme
+            return []
         return self._ringing.damping_cuts(self.settings) if self._ringing else []
 
     @cached_property

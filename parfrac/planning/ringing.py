@@ -24,11 +24,12 @@ class Ringing(NamedTuple):
 
     cause: str
     steps: int
+    quick_steps: int  # so many would have damped it within the first three
 
     def warning(self, settings: Settings) -> str:
         return (
             f"a step of {settings.step:g} is so long for {self.cause} that Crank-Nicolson will "
-            f'ring; use scheme = "factored", which damps its start, or a step of '
+            f'ring; use a tolerance, scheme = "exponential", or a step of '
             f"{settings.duration / self.steps:.12g} (steps = {self.steps})"
         )
 
@@ -37,7 +38,7 @@ class Ringing(NamedTuple):
 
         Each wave then meets a substep of about its own time scale, which all but removes it.
         """
-        halvings = (self.steps // settings.steps).bit_length() + 1
+        halvings = (self.quick_steps // settings.steps).bit_length() + 1
         return [settings.start + settings.step / 2**k for k in range(1, halvings + 1)]
 
 
@@ -46,28 +47,32 @@ def foreseen_ringing(
 ) -> Ringing | None:
     """`lines` go through the peak of the initial field."""
 
-    def of_the_field(step: float) -> float:
+    def of_the_field(step: float, _: int) -> float:
         pairs = zip(problem.axes, lines or (), strict=False)
         return max((_ringing(axis, line, step, 3) for axis, line in pairs), default=0)
 
-    def of_an_end(axis: Axis, side: int, jump: float, step: float) -> float:
+    def of_an_end(axis: Axis, side: int, jump: float, step: float, most: int) -> float:
         # Most runs start with such a jump, and it rings only beside the end, so this is lenient.
         steps = math.ceil(float(settings.next_snapshot(0)) * settings.step / step)
         line = np.linspace(1, 0, len(axis.points))[:: 1 - 2 * side] * (axis.free_widths > 0)
-        return jump * _ringing(axis, line, step, steps)
+        return jump * _ringing(axis, line, step, min(steps, most))
 
-    causes: dict[str, Callable[[float], float]] = {"this sharp initial field": of_the_field}
+    causes: dict[str, Callable[[float, int], float]] = {"this sharp initial field": of_the_field}
     for face in problem.faces:
         if face.end.is_held:
             cause = f"the jump from the initial field to {face.key}"
             jump = _jump(problem, face, settings.start)
             causes[cause] = partial(of_an_end, problem.axes[face.axis], face.side, jump)
-    for cause, share in causes.items():
-        steps, span = settings.steps, settings.duration
-        while steps < MAX_STEPS and share(span / steps) > _RINGING_LIMIT:
+
+    def enough_steps(share: Callable[[float, int], float], within: int) -> int:
+        steps = settings.steps
+        while steps < MAX_STEPS and share(settings.duration / steps, within) > _RINGING_LIMIT:
             steps *= 2
-        if steps > settings.steps:
-            return Ringing(cause, steps)
+        return steps
+
+    for cause, share in causes.items():
+        if (steps := enough_steps(share, MAX_STEPS)) > settings.steps:
+            return Ringing(cause, steps, max(enough_steps(each, 3) for each in causes.values()))
     return None
 
 

@@ -5,7 +5,7 @@ Sources, loads and the levels at the ends need no cuts, since a step takes their
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,13 +75,15 @@ def in_time(problem: Problem) -> list[Function]:
     given: list[Function | None] = [*problem.reactions.values()]
     for part in problem.by_field.values():
         given += [quantity.function for key, quantity in part.gridded.items() if key != "load"]
-    return [f for f in given if f and "t" in f.depends_on and f.is_repeatable]
+    return [f for f in given if f and f.takes_time and f.is_repeatable]
 
 
 def _course_of(function: Function, problem: Problem, schedule: Schedule) -> TimeCourse | None:
     start, end, step = schedule
-    found = _survey(function, problem, schedule)
-    if found.is_smooth:
+    with np.errstate(all="ignore"):
+        found = _survey(function, problem, schedule)
+    first_steps = start + step * np.arange(min(round((end - start) / step), _MOST_SPANS) + 1)
+    if found.is_smooth and not _is_aliased(found, first_steps):
         return None
     edges = needed_marks(found)
     bounds = np.concatenate([[start], edges, [end]])
@@ -95,7 +97,8 @@ def _course_of(function: Function, problem: Problem, schedule: Schedule) -> Time
                 continue
             means = timing.means(found.pieces, found.edges, cuts)
             missed = np.abs(means - found.pieces((cuts[1:] + cuts[:-1]) / 2)).mean(axis=0)
-            if not (missed > _MISSED * np.maximum(np.abs(means).mean(axis=0), typical)).any():
+            is_rough = missed > _MISSED * np.maximum(np.abs(means).mean(axis=0), typical)
+            if not (is_rough.any() or _is_aliased(found, cuts)):
                 counts[span] = count
     is_pulse = (spans < 0.999 * step) & (spans > _SLIVER * step)
     is_pulse[[0, -1]] = False
@@ -103,20 +106,20 @@ def _course_of(function: Function, problem: Problem, schedule: Schedule) -> Time
     return TimeCourse(edges, np.where(counts > 1, spans / counts, math.inf))
 
 
+def _is_aliased(found: Timing, cuts: Array) -> bool:
+    """Whether the middles of some steps meet a cycle where it is 0, as its mean is."""
+    squares = timing.means(lambda times: found.pieces(times) ** 2, found.edges, cuts).mean(axis=0)
+    seen = (found.pieces((cuts[1:] + cuts[:-1]) / 2) ** 2).mean(axis=0)
+    typical = found.pieces.sizes / np.ptp(found.edges)
+    return bool((np.abs(seen - squares) > 0.5 * np.maximum(squares, typical**2)).any())
+
+
 def _survey(function: Function, problem: Problem, schedule: Schedule) -> Timing:
-    """Of a few of its values, and of their squares, which show a cycle whose mean is 0."""
+    """Of its parts that depend on t alone, and of its values at a few points."""
     sample = problem.sample_points()
     shape = common_shape(sample.values())
     chosen = np.linspace(0, math.prod(shape) - 1, _POINTS_WATCHED).astype(int)
     where = {key: np.broadcast_to(values, shape).ravel()[chosen] for key, values in sample.items()}
-
-    def with_squares(watched: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def both(times: Array) -> Array:
-            with np.errstate(all="ignore"):
-                values = watched(times)
-                return np.concatenate([values, values**2], axis=-1)
-
-        return both
 
     if (formula := function.expression()) is not None:
         watched = list(dict.fromkeys(_in_time_alone(formula)))
@@ -131,9 +134,7 @@ def _survey(function: Function, problem: Problem, schedule: Schedule) -> Timing:
             return np.concatenate(values or [0 * at["t"]], axis=-1)
 
         marks, jumps = landmarks(formula, schedule.start, schedule.end), any(map(switches, watched))
-        return timing.find_timing(
-            with_squares(of_formula), schedule, marks, timing.FORMULA, 1, jumps
-        )
+        return timing.find_timing(of_formula, schedule, marks, timing.FORMULA, 1, jumps)
 
     def of_callable(time: float) -> Array:
         known = {**where, "t": time}
@@ -142,7 +143,7 @@ def _survey(function: Function, problem: Problem, schedule: Schedule) -> Timing:
 
     steps = round((schedule.end - schedule.start) / schedule.step)
     return timing.find_timing(
-        with_squares(timing.one_at_a_time(of_callable, _POINTS_WATCHED)),
+        timing.one_at_a_time(of_callable, _POINTS_WATCHED),
         schedule,
         timing.compared_times(of_callable, schedule),
         timing.ON_THE_GRID,

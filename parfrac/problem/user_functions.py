@@ -88,6 +88,13 @@ class Function(Quantity):
         return self
 
     @property
+    def takes_time(self) -> bool:
+        """Whether its formula has t in it, or its callable is given t."""
+        return "t" in (
+            self.call.variables if isinstance(self.call, UserCallable) else self.depends_on
+        )
+
+    @property
     def is_repeatable(self) -> bool:
         """False for a callable that drew random numbers when its problem was made."""
         return not isinstance(self.call, UserCallable) or self.call.is_repeatable

@@ -60,7 +60,9 @@ def doubts(
         if settings.check_box and not is_given and np.any(absorbing_ends(problem)):
             with team.together():
                 wider = widened(half, extra_cells(half, 1), settings.start)
-            if (change := share(values(wider, settings) - coarse)) > _TOO_LARGE:
+                # A callable may not come apart in a wider box, and a field there may be huge.
+                is_costly = is_exact and not products_of(wider, settings)
+            if not is_costly and (change := share(values(wider, settings) - coarse)) > _TOO_LARGE:
                 yield box_warning(change)
 
 

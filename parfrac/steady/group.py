@@ -169,7 +169,9 @@ class Group:
         if norm(self._team, stays) <= _NEGLIGIBLE * size:
             return 0 * initial
         if not is_closed:
-            raise cannot_settle("a box of which one part leaks and another keeps its initial field")
+            raise cannot_settle(
+                "a box that keeps some of its initial field, but not all of its mass"
+            )
         # The iteration kept the mass of the mobile fields, which the others and the zones share.
         capacities = np.array([self._plan.storage[name].capacity for name in self.names])
         shares = self._masses(np.abs(stays))

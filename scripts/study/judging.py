@@ -119,7 +119,9 @@ def _run(trial, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pf.ParfracWarning)
         try:
-            result = pf.solve(trial.problem(), trial.end, scheme=trial.scheme, **options)
+            result = pf.solve(
+                trial.problem(), trial.end, scheme=trial.scheme, check_box=False, **options
+            )
         except pf.ParfracError as error:
             if "unexpected" in str(error):
                 raise

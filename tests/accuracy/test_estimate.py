@@ -68,7 +68,7 @@ def test_a_well_resolved_run_needs_no_grid_of_half_its_cells(monkeypatch):
     ("cells", "steps", "remedy"), [(16, 100, "more cells"), (200, 1, "more steps")]
 )
 def test_a_large_error_is_a_warning_with_its_remedy(cells, steps, remedy):
-    result, told = solve(plume(1, cells), 3, steps)
+    result, told = solve(plume(1, cells), 3, steps, scheme="douglas")
     assert error(result.gather(), on_a_line(result.problem.axes[0].nodes, 3)) > 0.05
     assert f"{remedy} would help most" in told
 
@@ -155,10 +155,10 @@ def test_jobs_too_short_for_it_finish_it_between_them(options, here, monkeypatch
 
     coarse_runs, keep = [], keeping.Keeper.run
 
-    def noting(keeper, name, coarse):
+    def noting(keeper, name, coarse, recorder):
         try:
             coarse_runs.append(coarse)
-            keep(keeper, name, coarse)
+            keep(keeper, name, coarse, recorder)
         finally:
             reached.append((name, coarse.position))
 
@@ -171,7 +171,12 @@ def test_jobs_too_short_for_it_finish_it_between_them(options, here, monkeypatch
     assert len(set(reached)) >= 8 and reached[0][1] <= 1
     assert pf.open("run").summary["status"] == "stopped"
     parts = run(output="run", resume=True).summary
-    for key in ("estimated_error", "estimated_time_error", "estimated_probe_errors"):
+    for key in (
+        "estimated_error",
+        "estimated_time_error",
+        "estimated_probe_errors",
+        "estimated_curve_errors",
+    ):
         assert parts[key] == pytest.approx(whole[key], rel=1e-9)
     assert not [name for name in os.listdir("run") if name.startswith(".")]
 

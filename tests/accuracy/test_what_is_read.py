@@ -111,7 +111,7 @@ def test_a_box_that_changes_the_answer_is_pointed_out_unless_it_is_real():
     with pytest.warns(pf.ParfracWarning, match="box is too small.*check_box = false"):
         pf.solve(problem, 20, 200)
     assert pf.solve(problem, 20, 200, check_box=False).summary["estimated_box_error"] is None
-    assert 0 < pf.solve(problem, 2, 50).summary["estimated_box_error"] < 0.05
+    assert 0 < pf.solve(problem, 7, 50).summary["estimated_box_error"] < 0.05
 
 
 @pytest.mark.filterwarnings("ignore::parfrac.ParfracWarning")

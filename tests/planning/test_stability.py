@@ -144,7 +144,11 @@ def test_the_ringing_warning_names_a_step_that_would_do():
     problem = pf.Problem(
         [pf.Axis((0, 1), 50, 1.8, riesz=1)] * 2, "(abs(x - 0.5) < 0.1) * sin(pi*y)"
     )
-    with pytest.warns(pf.ParfracWarning, match='ring; use scheme = "exponential"') as caught:
-        assert pf.solve(problem, 0.1, 3).gather().min() < -0.05
-    pf.solve(problem, 0.1, int(re.search(r"steps = (\d+)", str(caught[0].message))[1]))
-    pf.solve(problem, 0.1, 3, scheme="exponential")
+    with pytest.warns(pf.ParfracWarning, match="ring; use a tolerance") as caught:
+        assert pf.solve(problem, 0.1, 3, scheme="douglas").gather().min() < -0.05
+    steps = int(re.search(r"steps = (\d+)", str(caught[0].message))[1])
+    pf.solve(problem, 0.1, steps, scheme="douglas")
+    damped, exact = (
+        pf.solve(problem, 0.1, 3, scheme=s).gather() for s in ("factored", "exponential")
+    )
+    assert np.abs(damped - exact).max() < 0.03 * exact.max()

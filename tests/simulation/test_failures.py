@@ -44,7 +44,7 @@ pf.solve(problem, 1, 20, every=0.1, output="out", writer="{writer}", checkpoint_
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (50000, 50000))", WRITERS[-1], "cannot write"),
         # A write that fails after the space was reserved, and on one rank only.
         ("if world.rank == 0: pf.output.fieldfile._put = fail", "serial", "cannot write"),
-        ("if world.rank == 1: pf.output.fieldfile.assemble = fail", WRITERS[-1], "rror"),
+        ("if world.rank == 1: pf.output.fieldfile.with_end_nodes = fail", WRITERS[-1], "rror"),
     ],
     ids=["exception", "nan", "no space", "serial write", "collective write"],
 )

@@ -120,3 +120,11 @@ def test_a_command_typed_in_an_interactive_shell_runs_on_one_rank():
     finish(launching.start(shell, stdin=terminal, stdout=terminal))
     os.close(ours), os.close(terminal)
     assert "finished" in Path("typed.log").read_text() and pf.open("case-1").summary["ranks"] == 1
+
+
+def test_the_ranks_keep_the_scripts_environment_when_little_is_exported():
+    env = with_a_prelude("import os; print('stall after', os.environ['PARFRAC_STALL_SECONDS'])")
+    kept = ",".join(["PATH", "OMPI_MCA_mpi_yield_when_idle", *launching.LOCAL_MPI])
+    job = submit("run", write_case(), options=("--ntasks=2", f"--export={kept}"), **env)
+    await_the_end()
+    assert log(job).count("stall after 300") == 2, log(job)

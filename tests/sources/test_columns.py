@@ -112,13 +112,19 @@ def test_retardation_is_a_slower_clock_that_counts_the_sorbed_mass(terms):
         ({"boundary": {"inflow": 1}, "velocity": 0}, "nothing flows in"),
         ({"boundary": {"value": 1}, "stencil": "fourth-order"}, "first order only"),
         ({"boundary": [{"value": [[0, 1], [0.5, 1]]}, "outflow"]}, "counts as 0"),
-        ({"boundary": {"value": 1}, "riesz": 900}, "jump from the initial field to x.boundary.0"),
     ],
 )
 def test_warnings(keys, message):
     problem = pf.Problem(pf.Axis((0, 1), 10, **{"order": 2, "riesz": 0.1, "velocity": 1} | keys))
     with pytest.warns(pf.ParfracWarning, match=message):
         field(problem, 1, 10)
+
+
+def test_a_jump_at_a_value_end_is_damped_or_pointed_out():
+    problem = pf.Problem(pf.Axis((0, 1), 10, 2, riesz=900, boundary={"value": 1}))
+    np.testing.assert_allclose(pf.solve(problem, 1, 10).gather(), 1, atol=5e-3)
+    with pytest.warns(pf.ParfracWarning, match="jump from the initial field to x.boundary.0"):
+        pf.solve(problem, 1, 10, scheme="douglas")
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,10 @@ def test_a_long_axis_in_two_dimensions(override):
         ({"source": 1}, "hardly leaves"),
         ({"reaction": "0.1 * x * y * u", "initial": 1}, "grows for ever"),
         ({"source": "x < 0.3", "withdrawal": "x > 0.7", "porosity": "abs(x-0.5) > 0.1"}, "cut off"),
-        ({"initial": 1, "withdrawal": "x > 0.7", "porosity": "abs(x-0.5) > 0.1"}, "one part leaks"),
+        (
+            {"initial": 1, "withdrawal": "x > 0.7", "porosity": "abs(x-0.5) > 0.1"},
+            "keeps some of its initial",
+        ),
     ],
 )
 def test_no_steady_state_is_made_up(keys, message):
