@@ -14,8 +14,10 @@ class Overrides:
     """Each default leaves the choice to the solver."""
 
     keeps_varying: bool = False  # treat a medium that only seems to vary as one that does
-    iterates_lines: bool = False  # store no inverse of a line that differs from the others
-    hurries_lines: bool = False  # give a line's iteration too few rounds
+    stores_no_inverses: bool = False  # of the lines of a medium that varies
+    avoids_compiled: bool = False  # as if the C extension had not been built
+    instruction_set: int = 0  # of those that the CPU has, counted from the widest
+    sweeps_always_pay: bool = False  # as on a large grid
     leaps_always_pay: bool = False  # as on a large grid
     shares_all_matrices: bool = False  # hold even small ones once on each node
     has_tiny_pieces: bool = False  # so that small grids have several pieces, rounds and batches

@@ -117,11 +117,11 @@ class CoarseRuns:
 def silent(settings: Settings, is_exact_in_time: bool = False) -> Settings:
     """The settings of a run that only goes to its end, with the same error in time."""
     if settings.tolerance and not is_exact_in_time:  # there the outputs shape the steps
-        return replace(settings, output=None)
+        return replace(settings, output=None, measures=False)
     outputs: dict[str, Any] = dict.fromkeys(
         ("output", "every", "diagnostics_every", "probes_every")
     )
-    return replace(settings, times={}, probes={}, **outputs)
+    return replace(settings, times={}, probes={}, measures=False, **outputs)
 
 
 def _equivalent_steps(main: Solver) -> int:

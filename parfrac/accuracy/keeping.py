@@ -42,7 +42,7 @@ class Keeper:
         """Take a coarse run to its end, from wherever an earlier job left it."""
         if self._directory and self._is_resumed:
             self._restore(self._directory / _COARSE_RUN, name, coarse)
-        recorder = new_recorder()
+        recorder, coarse.must_stop = new_recorder(), self._main.must_stop
         while not coarse.is_finished:
             recorder.advance()
             if (

@@ -28,6 +28,7 @@ def execute(arguments: argparse.Namespace) -> int:
     )
     try:
         from parfrac.cli import doctor_trials
+        from parfrac.lines import compiled
         from parfrac.parallel.team import Team, join_team
     except ImportError as error:
         raise InputError(
@@ -38,6 +39,7 @@ def execute(arguments: argparse.Namespace) -> int:
     trials: dict[str, Callable[[Team], str]] = {
         "HDF5": doctor_trials.hdf5_build,
         "BLAS": doctor_trials.blas,
+        "lines": lambda _: compiled.description(),
         "transpose": doctor_trials.transpose,
         "write": partial(doctor_trials.parallel_write, directory=arguments.directory),
     }

@@ -51,6 +51,11 @@ class End:
         """Whether what crosses it depends on u, so that the mass inside is not known ahead."""
         return self.is_dirichlet or self.is_outlet
 
+    @property
+    def is_exit(self) -> bool:
+        """Whether anything may leave by it; water does so where it flows out by an inflow end."""
+        return self.leaks or self.is_inflow
+
 
 ABSORBING = End("absorbing", is_dirichlet=True)
 REFLECTING = End("reflecting")

@@ -45,6 +45,11 @@ class Grid:
         return any(end.is_wall for end in self.ends)
 
     @property
+    def has_exit(self) -> bool:
+        """Whether anything may leave by one of its ends."""
+        return any(end.is_exit for end in self.ends)
+
+    @property
     def unknowns(self) -> slice:
         """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
         low, high = self.ends

@@ -5,11 +5,11 @@ In the flux form, each row of L is the flux at its node's upper face less that a
     flux = dispersion (the derivative of order a - 1) - velocity u
 
 The pointwise form takes the same difference with coefficients of 1, and then multiplies by them.
-Arrays are indexed [place, line]. A coefficient's places are the faces in the flux form, and the
-unknowns in the pointwise form. Rows are not yet divided by their nodes' share of a cell.
+Arrays are indexed by the place first, and then by the lines. A coefficient's places are the faces
+in the flux form, and the unknowns in the pointwise form.
+Rows are not yet divided by their nodes' share of a cell.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -20,20 +20,40 @@ from parfrac.lines.stencil import LineStencil, Sides
 from parfrac.lines.weights import STENCILS
 
 Dispersion: TypeAlias = Mapping[Sides, Array]
-# For each offset, what row i takes of the unknown i + offset.
-Bands: TypeAlias = defaultdict[int, Array]
+
+
+class Term(NamedTuple):
+    """A part of the flux through the lower or the upper face of some rows.
+
+    Row i takes `coefficient[i + offset] weights[k][i - rows.start]` of the unknown i + k.
+    """
+
+    coefficient: Array
+    rows: slice
+    offset: int
+    face: int  # 0 is the lower one
+    weights: Mapping[int, Array]
 
 
 class LineSystem(NamedTuple):
-    """A number times L: the bands of its local terms, and its fractional ones.
+    """L, as its local terms and its fractional ones.
 
-    A tail is the coefficient by which `LineStencil.flux` of those sides is multiplied. A line
-    solver takes this, and turns it into dense matrices, convolutions or GEMMs.
+    A tail is the coefficient of `LineStencil.flux` for those sides, which is to be multiplied by
+    `scale`. A line solver turns all this into convolutions, dense matrices or recurrences.
     """
 
     stencil: LineStencil
-    bands: Bands
+    terms: list[Term]
     tails: Dispersion
+
+    @property
+    def used(self) -> Sides:
+        """1 for each derivative that has a tail, and else 0."""
+        return Sides(*(float(any(sides[k] for sides in self.tails)) for k in (0, 1)))
+
+    @property
+    def scale(self) -> float:
+        return float(self.stencil.scale / self.stencil.axis.spacing)
 
 
 def by_sides(left: Array | None, right: Array | None, may_join: bool = True) -> dict[Sides, Array]:
@@ -46,43 +66,33 @@ def by_sides(left: Array | None, right: Array | None, may_join: bool = True) -> 
     return {sides: values for sides, values in both.items() if values is not None}
 
 
-def assemble(
-    stencil: LineStencil, dispersion: Dispersion, velocity: Array | None, factor: float, lines: int
-) -> LineSystem:
-    """`factor` L, for so many lines. Held nodes still send and receive."""
-    factor /= stencil.axis.spacing
-    bands: Bands = defaultdict(lambda: np.zeros((stencil.size, lines)))
-    tails = {sides: d * (factor * stencil.scale) for sides, d in dispersion.items()}
-    if stencil.is_local:
-        for sides, coefficient in tails.items():
-            _add_flux(stencil, bands, coefficient, {0: -sum(sides), 1: sum(sides)})
-        tails = {}
-    net = _net_velocity(stencil, dispersion, velocity)
-    if net is not None:
+def assemble(stencil: LineStencil, dispersion: Dispersion, velocity: Array | None) -> LineSystem:
+    """Held nodes still send and receive. Most terms refer to the coefficients, and copy none."""
+    terms, factor = list[Term](), 1 / stencil.axis.spacing
+    for sides, coefficient in dispersion.items() if stencil.is_local else ():
+        weight = sum(sides) * stencil.scale * factor
+        terms += _flux_terms(stencil, coefficient, {0: -weight, 1: weight})
+    if (net := _net_velocity(stencil, dispersion, velocity)) is not None:
         for coefficient, weights in _advection(stencil, net):
-            _add_flux(stencil, bands, coefficient, {k: -factor * w for k, w in weights.items()})
-        _open_ends(stencil, bands, velocity, net, factor)
+            terms += _flux_terms(stencil, coefficient, {k: -factor * w for k, w in weights.items()})
+        terms += _end_terms(stencil, velocity, net)
     if net is not None and stencil.size > 1 and stencil.axis.stencil != "grunwald":
         for faces, added in _artificial_diffusion(stencil, dispersion, velocity, net):
-            for rows, toward in ((slice(faces.start - 1, faces.stop - 1), 1), (faces, -1)):
-                bands[toward][rows] += factor * added
-                bands[0][rows] -= factor * added
-    return LineSystem(stencil, bands, tails)
+            ones = np.full(faces.stop - faces.start, factor)
+            for face in (0, 1) if added.any() else ():
+                rows = slice(faces.start - face, faces.stop - face)
+                terms.append(Term(added, rows, -rows.start, face, {2 * face - 1: ones, 0: -ones}))
+    return LineSystem(stencil, terms, {} if stencil.is_local else dispersion)
 
 
-def _add_flux(
-    stencil: LineStencil, bands: Bands, coefficient: Array, weights: Mapping[int, float]
-) -> None:
-    """Add the differences of a flux, which at the face after unknown i takes those at i + k."""
-    crossed = stencil.crossed(through_outlets=False)
-    for k, weight in weights.items():
-        if stencil.is_flux:
-            flux = coefficient * (weight * crossed)
-            bands[k] += flux[1:]
-            bands[k - 1] -= flux[:-1]
-        else:
-            bands[k] += coefficient * (weight * crossed[1:])
-            bands[k - 1] -= coefficient * (weight * crossed[:-1])
+def _flux_terms(
+    stencil: LineStencil, coefficient: Array, weights: Mapping[int, float]
+) -> Iterator[Term]:
+    """Of a flux which, at the face after the unknown i, takes those at i + k."""
+    for face in (0, 1):
+        crossed = stencil.crossed[face : stencil.size + face] * (2 * face - 1)
+        by_offset = {k - 1 + face: weight * crossed for k, weight in weights.items()}
+        yield Term(coefficient, slice(0, stencil.size), face * stencil.is_flux, face, by_offset)
 
 
 def _net_velocity(
@@ -100,22 +110,27 @@ def _advection(stencil: LineStencil, velocity: Array) -> Iterator[tuple[Array, d
     forward = STENCILS[stencil.axis.stencil].face_value
     backward = {1 - k: weight for k, weight in forward.items()}
     if forward != backward:
-        yield from ((np.maximum(velocity, 0), forward), (np.minimum(velocity, 0), backward))
+        if velocity.min() < 0 < velocity.max():
+            yield from ((np.maximum(velocity, 0), forward), (np.minimum(velocity, 0), backward))
+        else:
+            yield velocity, forward if velocity.max() > 0 else backward
         return
     for shift, coefficient in stencil.with_neighbours(velocity).items():
         yield coefficient, {k + shift: weight for k, weight in forward.items()}
 
 
-def _open_ends(
-    stencil: LineStencil, bands: Bands, velocity: Array | None, net: Array, factor: float
-) -> None:
+def _end_terms(stencil: LineStencil, velocity: Array | None, net: Array) -> Iterator[Term]:
     """Water that crosses an outflow end, or leaves by an inflow end, carries the end's value."""
     for side, end in enumerate(stencil.axis.ends):
-        inward = 1 - 2 * side
+        row, inward = side * (stencil.size - 1), 1 - 2 * side
         if end.is_outlet:
-            bands[0][-side] += factor * inward * net[-side]
+            entering = inward * net[[-side]]
         elif end.is_inflow and velocity is not None and stencil.lines_differ:
-            bands[0][-side] += factor * np.minimum(inward * velocity[-side], 0)
+            entering = np.minimum(inward * velocity[[-side]], 0)
+        else:
+            continue
+        weight = np.array([1 / stencil.axis.spacing])
+        yield Term(entering, slice(row, row + 1), -row, side, {0: weight})
 
 
 def _artificial_diffusion(
@@ -144,4 +159,4 @@ def _artificial_diffusion(
             near, far = coefficient[faces.clip(max=len(coefficient) - 1)] * stencil.scale
             to_near, to_far = stencil.sent(sides, faces, np.array([wall]))[:, 0]
             given = given + inward * (far * to_far - near * to_near)
-        yield slice(face, face + 1), np.maximum(np.minimum(-given, flow / 2), 0)
+        yield slice(face, face + 1), np.maximum(np.minimum(-given, flow / 2), 0)[None]

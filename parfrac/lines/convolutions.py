@@ -97,12 +97,37 @@ def end_column(axis: Axis, side: int) -> Array:
     return column
 
 
+def end_fluxes(axis: Axis) -> Array:
+    """What a value of 1 at each unknown sends out of the free nodes, by each of the two ends."""
+    system, fluxes = shared_system(axis), np.zeros((2, len(axis.points)))
+    stencil, every = system.stencil, np.arange(len(axis.points))
+    for side in (side for side, end in enumerate(axis.ends) if end.leaks):
+        row = (axis.free.start, axis.free.stop - 1)[side]
+        for coefficient, rows, offset, face, weights in system.terms:
+            for k, weight in (
+                weights.items() if face == side and rows.start <= row < rows.stop else ()
+            ):
+                # Past a value end, a band reaches that end's node.
+                if 0 <= (at := row + k) < stencil.size or axis.ends[at > 0].is_held:
+                    given = coefficient[row + offset].item() * weight[row - rows.start]
+                    fluxes[side, every[min(max(at, 0), stencil.size - 1)]] -= given
+        for sides, coefficient in system.tails.items():
+            place = row + side * stencil.is_flux
+            for shift, given in stencil.with_neighbours(coefficient[:, 0, 0]).items():
+                sent = stencil.sent(sides, np.array([row + side + shift]), every)[0]
+                fluxes[side] += (1 - 2 * side) * system.scale * given[place] * sent
+    return fluxes * axis.spacing
+
+
 def _parts_with_columns(axis: Axis, factor: float) -> list[BandedConvolution]:
     """The parts, in which held nodes receive nothing, but still send."""
     with np.errstate(all="ignore"):
-        system = _assembled(axis, factor)
-        parts = [_fractional_part(system.stencil, *tail) for tail in system.tails.items()]
-        parts.append(_local_part(system))
+        system = shared_system(axis)
+        parts = [
+            _fractional_part(system.stencil, sides, coefficient[:, 0, 0] * (factor * system.scale))
+            for sides, coefficient in system.tails.items()
+        ]
+        parts.append(_local_part(system, factor))
         for part in parts:
             part.bands[:, axis.held] = 0
         parts = [_trimmed(part, axis.spacing / axis.widths) for part in parts if part.bands.any()]
@@ -117,7 +142,8 @@ def _without_columns(part: BandedConvolution, nodes: list[int]) -> BandedConvolu
     return replace(part, walls=part.walls | cancelling)
 
 
-def _assembled(axis: Axis, factor: float) -> LineSystem:
+def shared_system(axis: Axis) -> LineSystem:
+    """Of the one line that stands for all those along an axis."""
     stencil = LineStencil(axis, lines_differ=False)
 
     def at_places(key: str) -> Array | None:
@@ -129,37 +155,41 @@ def _assembled(axis: Axis, factor: float) -> LineSystem:
             )
             faces = np.concatenate([values[-1:] if axis.is_periodic else low, values, high])
             values = faces[axis.unknowns.start : axis.unknowns.stop + 1]
-        return values[:, None] if values.any() else None
+        return values[:, None, None] if values.any() else None
 
     left, right, velocity = map(at_places, Coefficients._fields)
     # The two derivatives leave by an outlet in different ways.
     dispersion = by_sides(left, right, may_join=not any(end.is_outlet for end in axis.ends))
-    return assemble(stencil, dispersion, velocity, factor, 1)
+    return assemble(stencil, dispersion, velocity)
 
 
 def _fractional_part(stencil: LineStencil, sides: Sides, coefficient: Array) -> BandedConvolution:
     """Its bands are for the faces after the unknowns i - 2 to i + 1."""
-    crossed, bands = stencil.crossed(through_outlets=False), np.zeros((4, stencil.size))
+    crossed, bands = stencil.crossed, np.zeros((4, stencil.size))
     at_faces = coefficient if stencil.is_flux else np.ones_like(crossed)
     for shift, weights in stencil.with_neighbours(at_faces).items():
-        flux = (weights * crossed)[:, 0]
+        flux = weights * crossed
         bands[2 + shift] += flux[1:]
         bands[1 + shift] -= flux[:-1]
     for side in (side for side, end in enumerate(stencil.axis.ends) if end.is_outlet):
         leaving = (2 * side - 1) * at_faces[-side] * stencil.outlet_weights(sides, side)
         bands[[2 - side, 1 + side], -side] += leaving
     if not stencil.is_flux:
-        bands *= coefficient[:, 0]
+        bands *= coefficient
     shares: dict[Side, float] = {"left": sides.left, "right": sides.right}
     return BandedConvolution(
         tuple(side for side in shares if shares[side]), -2, bands, *stencil.flux(sides)
     )
 
 
-def _local_part(system: LineSystem) -> BandedConvolution:
+def _local_part(system: LineSystem, factor: float) -> BandedConvolution:
     """The advection. Past a value end, its bands reach that end's node."""
     axis, size = system.stencil.axis, system.stencil.size
-    bands = np.array([system.bands[offset][:, 0] for offset in range(-3, 4)])
+    bands = np.zeros((7, size))
+    for coefficient, rows, offset, _, weights in system.terms:
+        given = factor * coefficient[rows.start + offset : rows.stop + offset, 0, 0]
+        for k, weight in weights.items():
+            bands[3 + k, rows] += weight * given
     offsets = np.arange(-size - HALO, size + HALO)
     identity = (offsets % size if axis.is_periodic else offsets) == 0
     targets = np.arange(-HALO, size + HALO - 1)

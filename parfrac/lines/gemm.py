@@ -23,6 +23,11 @@ def gains_from_batches() -> bool:
     return bool(suits) and all(suits)
 
 
+def threads() -> int:
+    """Those of the BLAS, which are the rank's."""
+    return max((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
 def batch_size(matrix: Array, lines_are_contiguous: bool) -> int:
     """The most lines whose product with `matrix` needs no packing; 0 if that is too few to pay."""
     most, widest = _UNPACKED_SIZE // matrix.size, _BYTES_AT_ONCE // matrix.itemsize

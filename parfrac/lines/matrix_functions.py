@@ -15,7 +15,7 @@ from parfrac.overrides import OVERRIDES
 from parfrac.problem.axis import Axis
 
 # Beyond this norm of step L, its round-off swamps the modes that change slowly.
-_STIFFEST = 1e12
+STIFFEST = 1e12
 # The most that a squaring may change an exponential in which all motion has died away.
 _SETTLED = 1e-9
 # On longer lines, the signs of a sample of the entries stand for all.
@@ -30,7 +30,7 @@ def resolvent(axis: Axis, step: float, shift: float = 0.0) -> Array:
     # Transposed, since LAPACK overwrites only a column-major matrix.
     norm = lapack.dlange("1", matrix.T)
     factors, pivots, is_singular = lapack.dgetrf(matrix.T, overwrite_a=True)
-    if is_singular or not lapack.dgecon(factors, norm)[0] * _STIFFEST > 1:
+    if is_singular or not lapack.dgecon(factors, norm)[0] * STIFFEST > 1:
         raise too_long_a_step()
     room = int(lapack.dgetri_lwork(len(matrix))[0])
     inverse = lapack.dgetri(factors, pivots, lwork=room, overwrite_lu=True)[0].T
@@ -50,7 +50,7 @@ def exponential(axis: Axis, step: float) -> Array:
     """exp(step L). A step so long that round-off would matter must have reached a steady state."""
     matrix = line_matrix(axis, step)
     is_signed = axis.stencil == "grunwald" and not _is_negative_off_diagonal(matrix)
-    squarings = _halvings(matrix, _STIFFEST)
+    squarings = _halvings(matrix, STIFFEST)
     matrix /= 2.0**squarings
     with np.errstate(all="ignore"):
         result: Array = scipy.linalg.expm(matrix)
@@ -70,7 +70,7 @@ def phi(axis: Axis, step: float, rate: float = 0.0) -> Array:
     SciPy gives it only through the exponential of a matrix twice the size, at 8 times the cost.
     """
     matrix = affine(line_matrix(axis, step), 1, step * rate)
-    if _halvings(matrix, _STIFFEST):
+    if _halvings(matrix, STIFFEST):
         resolvent(axis, step, min(rate, 0))  # refuses if any mode is slow enough to be swamped
     doublings = _halvings(matrix, 1 / 16)
     matrix /= 2.0**doublings

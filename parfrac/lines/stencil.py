@@ -5,12 +5,10 @@ A line of n unknowns has n + 1 faces here. Face f lies between the unknowns f - 
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from parfrac.arrays import Array
 from parfrac.caching import Recent
@@ -22,7 +20,7 @@ from parfrac.problem.axis import Axis
 
 # A convolution's targets run this far past the ends, which is more than any band reaches.
 HALO = 4
-_MATRICES_KEPT = 4
+_FLUXES_KEPT = 4
 
 
 class Sides(NamedTuple):
@@ -56,27 +54,24 @@ class LineStencil:
         # Lines that are solved one by one gain from having no tail at order 2.
         self.is_flux, self.is_local = axis.form == "flux", axis.order == 2 and lines_differ
         self.held, self.scale = axis.held, axis.spacing ** (1 - axis.order)
-        self.shares = (axis.widths / axis.spacing)[:, None]
+        self.shares = axis.widths / axis.spacing
         self.drift = kernels.tempered_drift(axis) * self.scale
-        self._matrices: Recent[Array] = Recent(_MATRICES_KEPT)
-        self._fluxes: Recent[Convolution] = Recent(_MATRICES_KEPT)
-        self.ratios: dict[Hashable, Any] = {}  # kept for `rational`
+        self._fluxes: Recent[Convolution] = Recent(_FLUXES_KEPT)
 
-    def crossed(self, *, through_outlets: bool) -> Array:
-        """A column that is 1 at each face, but 0 at an end with half a cell."""
-        crossed = np.ones((self.size + 1, 1))
-        crossed[[0, -1], 0] = [
-            not end.has_half_cell or (through_outlets and end.is_outlet) for end in self.axis.ends
-        ]
+    @cached_property
+    def crossed(self) -> Array:
+        """1 at each face, but 0 at an end with half a cell."""
+        crossed = np.ones(self.size + 1)
+        crossed[[0, -1]] = [not end.has_half_cell for end in self.axis.ends]
         return crossed
 
     def flux(self, sides: Sides) -> Convolution:
         """The derivative of order a - 1, in units of a cell, at faces inside and past the ends."""
         return self._fluxes.get(sides, partial(self._new_flux, sides))
 
-    def outlet_weights(self, sides: Sides, side: int) -> tuple[float, float]:
+    def outlet_weights(self, sides: Sides, side: int) -> Array:
         """How one derivative leaves by an outlet: shares of the faces just inside and outside."""
-        return (0.5, 0.5) if bool(sides.left) == bool(side) else (0.0, 1.0)
+        return np.array((0.5, 0.5) if bool(sides.left) == bool(side) else (0.0, 1.0))
 
     def with_neighbours(self, coefficient: Array) -> dict[int, Array]:
         """What each face's flux takes of the faces 1 before it, 0 and 1 after it."""
@@ -88,18 +83,13 @@ class LineStencil:
         return {-1: rises[:-1], 0: coefficient, 1: -rises[1:]}
 
     def sent(self, sides: Sides, faces: Indices, sources: Indices) -> Array:
-        """Entries of `matrix`, indexed [face, source]."""
+        """The derivative of order a - 1, in units of a cell; indexed [face, source]."""
         flux, ends = self.flux(sides), (0, self.size)
         sent = flux.entries(faces[:, None] - 1, sources)
         for side, end in enumerate(self.axis.ends):
             for row in np.flatnonzero(faces == ends[side]) if end.has_half_cell else ():
                 sent[row] = self._leaving(sides, side, sources) if end.is_outlet else 0
         return sent
-
-    def matrix(self, sides: Sides) -> Array:
-        """The derivative of order a - 1 at the faces, in units of a cell."""
-        faces = np.arange(self.size + 1)
-        return self._matrices.get(sides, partial(self.sent, sides, faces, faces[:-1]))
 
     @cached_property
     def damping(self) -> float:
@@ -109,18 +99,12 @@ class LineStencil:
         return float(still - shortest) / 4
 
     @cached_property
-    def after_wall(self) -> Array:
-        """What an unknown on a wall sends to the faces after it, beyond the left `matrix`."""
-        size = self.size
-        column = kernels.wall_correction(self.axis, kernels.left_kernel(self.axis, size)[size:])
-        return np.asarray(scipy.linalg.toeplitz(np.append(0, column), np.zeros(size)))
-
-    @cached_property
-    def _left_kernel(self) -> Array:
+    def left_kernel(self) -> Array:
+        """At `size + HALO + i - j`, what the unknown j sends through the face after i."""
         return kernels.left_kernel(self.axis, self.size + HALO)
 
     def _new_flux(self, sides: Sides) -> Convolution:
-        kernel, walls, (low, high) = self._left_kernel, dict[int, Array](), self.axis.ends
+        kernel, walls, (low, high) = self.left_kernel, dict[int, Array](), self.axis.ends
         if sides.left:
             walls = {j: sides.left * column for j, column in self._left_walls(low, high).items()}
         if sides.right:  # mirrored, the left derivative's faces are the right one's
@@ -131,7 +115,7 @@ class LineStencil:
 
     def _left_walls(self, low: End, high: End) -> dict[int, Array]:
         """What the left derivative's kernel lacks at ends of these kinds."""
-        axis, size, kernel = self.axis, self.size, self._left_kernel
+        axis, size, kernel = self.axis, self.size, self.left_kernel
         walls: dict[int, Array] = defaultdict(lambda: np.zeros(size + 2 * HALO - 1))
         if low.is_wall:
             walls[0][HALO:] += kernels.wall_correction(axis, kernel[size + HALO : -1])

@@ -108,6 +108,11 @@ class Stencil:
     symbol: Callable[[float, Complex], Complex]
     # u at the face after node i, from nodes i + offset, for a flow toward larger x.
     face_value: dict[int, float]
+    # The running sums of the weights, from the third on, are in proportion to the integral of this
+    # times exp(-rate l) over log(rate).
+    tail_density: Callable[[float, Array], Array] = lambda order, rate: (
+        (-np.expm1(-rate)) ** 3 * rate ** (order - 3)
+    )
 
 
 STENCILS = {
@@ -118,7 +123,14 @@ STENCILS = {
         symbol=_paper_symbol,
         face_value={0: 1 / 2, 1: 1 / 2},
     ),
-    "grunwald": Stencil(1, 1, grunwald_weights, _grunwald_symbol, face_value={0: 1.0}),
+    "grunwald": Stencil(
+        accuracy=1,
+        shift=1,
+        weights=grunwald_weights,
+        symbol=_grunwald_symbol,
+        face_value={0: 1.0},
+        tail_density=lambda order, rate: np.expm1(rate) ** (order - 1) * np.exp(-2 * rate) * rate,
+    ),
     "fourth-order": Stencil(
         accuracy=4,
         shift=2,

@@ -65,6 +65,16 @@ class HeldNodes:
         times = np.linspace(start, end, 2 * _TIMES_AVERAGED + 1)[1::2]
         return float(self.readings(weightings, times).sum()) * (end - start) / _TIMES_AVERAGED
 
+    def shares(self, time: float) -> Array:
+        """Each end's share of the mass that is on them, by 2 axis + side; even if there is none."""
+        masses, is_held = np.zeros((2, 6))
+        for face in self._faces:
+            weighting = [axis.widths.copy() for axis in self._problem.axes]
+            weighting[face.axis][slice(-1) if face.side else slice(1, None)] = 0
+            masses[face.held_end] = abs(self._reading(face, weighting, np.array([time])).item())
+            is_held[face.held_end] = 1
+        return np.asarray(masses / masses.sum() if masses.any() else is_held / is_held.sum())
+
     def _reading(self, face: Face, weighting: Sequence[Array], times: Array) -> Array:
         used = tuple(slice(at[0], at[-1] + 1) for at in map(np.flatnonzero, weighting))
         box = face.part_of(used, self._problem.unknowns)

@@ -6,34 +6,48 @@ axes, the slower in memory first. Any size may be 1.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import Array
+from parfrac.arrays import Array, Box
 from parfrac.errors import InputError
+from parfrac.geometry.points import Indices
 from parfrac.inputs.quantity import Gridded, Quantity
-from parfrac.lines.stencil import Sides
+from parfrac.lines.assembly import LineSystem, assemble
+from parfrac.lines.stencil import LineStencil, Sides
 from parfrac.medium.sampling import Sample, compact, slope
 from parfrac.problem.axis import NO_FLUX_TO_STOP, Axis
 from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
 
-_LINE_ORDER = ((0, 2, 1), (1, 2, 0), (2, 1, 0))
+LINE_ORDER = ((0, 2, 1), (1, 2, 0), (2, 1, 0))
 # A divergence below this share of the largest velocity over a cell is the rounding of none.
 _ROUNDING = 1e-13
 
 
 def in_line_order(values: Array, index: int) -> Array:
     """A view of an array that is indexed [x, y, z], or by fewer axes."""
-    return values[(..., *[None] * (3 - values.ndim))].transpose(_LINE_ORDER[index])
+    return values[(..., *[None] * (3 - values.ndim))].transpose(LINE_ORDER[index])
+
+
+def free_widths_in_line_order(axes: Sequence[Axis], index: int, piece: Box) -> list[Array]:
+    widths = [axis.free_widths[span] for axis, span in zip(axes, piece, strict=True)]
+    return [[*widths, np.ones(1), np.ones(1)][other] for other in LINE_ORDER[index]]
+
+
+def at_places(values: Array, count: int) -> Array:
+    """An array in line order, with so many places even if it is the same at all."""
+    return values if len(values) == count else np.broadcast_to(values, (count, *values.shape[1:]))
 
 
 @dataclass(frozen=True)
 class Lines:
     """Coefficients hold the porosity as a factor, and rates count for a unit of bulk volume."""
 
-    axis: Axis
+    stencil: LineStencil
+    index: int  # of its axis
     dispersion: dict[Sides, Array]
     velocity: Array | None
     walls: Array | None
@@ -45,6 +59,10 @@ class Lines:
     outer_drain: Array | None
     rate: Array  # of a reaction that a stage takes along
     loads: list[Array]
+
+    @property
+    def axis(self) -> Axis:
+        return self.stencil.axis
 
     @property
     def arrays(self) -> Iterator[Array]:
@@ -73,9 +91,49 @@ class Lines:
             return -self.drain, np.zeros((1, 1, 1))
         return self.outer_drain, self.outer_drain + self.drain
 
+    @cached_property
+    def has_drain(self) -> bool:
+        return any(rates.any() for rates in self.drained)
+
+    @cached_property
+    def system(self) -> LineSystem:
+        """Their transport."""
+        count = self.stencil.size + self.stencil.is_flux
+        dispersion = {sides: at_places(values, count) for sides, values in self.dispersion.items()}
+        velocity = None if self.velocity is None else at_places(self.velocity, count)
+        return assemble(self.stencil, dispersion, velocity)
+
+    @cached_property
+    def _sinks(self) -> dict[tuple[int, ...], tuple[Indices, ...]]:
+        return {}
+
+    def sinks(self, shape: tuple[int, ...]) -> tuple[Indices, ...]:
+        """The nodes that have a rate, among lines of this shape."""
+        if shape not in self._sinks:
+            self._sinks[shape] = np.nonzero(np.broadcast_to(self.rate, shape))
+        return self._sinks[shape]
+
+    @staticmethod
+    def picked(values: Array, at: tuple[Indices, ...] | None) -> Array:
+        """An array's values at some nodes; None stands for all."""
+        if at is None:
+            return values
+        return np.asarray(values[tuple(i % size for i, size in zip(at, values.shape, strict=True))])
+
+    def drain_at(self, at: tuple[Indices, ...] | None) -> Array:
+        if at is None or self.own_drain is not None:
+            return self.picked(self.drain, at)
+        assert self.velocity is not None
+        below, above = (self.picked(self.velocity, (at[0] + k, *at[1:])) for k in (0, 1))
+        return np.asarray(self.slopes[0][at[0]] * below + self.slopes[1][at[0]] * above)
+
     @property
-    def entries(self) -> float:
-        return sum(values.nbytes for values in (*self.arrays, *self.loads)) / 8
+    def slopes(self) -> Array:
+        """What `slope` takes of each unknown's lower face, and of its upper one."""
+        weights: Array = np.array([[-1], [1]]) / self.axis.widths
+        for side, end in enumerate(self.axis.ends):
+            weights[side, -side] *= not end.is_wall
+        return weights
 
     def part(self, slow: slice, fast: slice) -> "Lines":
         """Some of the lines."""
@@ -99,7 +157,7 @@ class Lines:
         return replace(self, **{f.name: changed(getattr(self, f.name)) for f in fields(self)})
 
 
-def lines_of(sample: Sample, index: int) -> Lines:
+def lines_of(sample: Sample, index: int, stencil: LineStencil) -> Lines:
     """For a sample that holds whole lines along the axis."""
     problem = sample.problem
     axis, is_free = problem.axes[index], 1 - sample.is_held
@@ -120,7 +178,8 @@ def lines_of(sample: Sample, index: int) -> Lines:
     has_walls = "porosity" in problem.gridded and axis.order < 2 and bool(dispersion)
     drain = drains[index] * is_free
     lines = Lines(
-        axis,
+        stencil,
+        index,
         dispersion,
         velocity,
         walls=sample.opening(index) == 0 if has_walls and not sample.opening(index).all() else None,
@@ -136,7 +195,12 @@ def lines_of(sample: Sample, index: int) -> Lines:
             'order 2 only; use "reflecting" ends',
             "porosity",
         )
-    return lines.mapped(lambda values: in_line_order(compact(values), index).copy())
+    return lines.mapped(lambda values: _line_by_line(in_line_order(compact(values), index)))
+
+
+def _line_by_line(values: Array) -> Array:
+    """A copy in which each line is one run in memory, so that a solve reads it in order."""
+    return np.moveaxis(np.moveaxis(values, 0, -1).copy(), -1, 0)
 
 
 def load_addends(problem: Problem) -> Sequence[tuple[Gridded, Quantity | None]]:

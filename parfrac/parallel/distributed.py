@@ -62,11 +62,11 @@ class Separable:
     """A sum of products of one vector for each axis; it is never held as a whole field."""
 
     def __init__(self, products: Sequence[Sequence[Array]]) -> None:
-        self._factors = [np.array(vectors) for vectors in zip(*products, strict=True)]
+        self.factors = [np.array(vectors) for vectors in zip(*products, strict=True)]
 
     def along(self, axis: int, piece: Box) -> LowRank:
         """The values in `piece`, laid out as `lines_along` lays a piece out."""
-        others = [f[:, span] for f, span in zip(self._factors, piece, strict=True)]
+        others = [f[:, span] for f, span in zip(self.factors, piece, strict=True)]
         left = others.pop(axis).T
         if len(others) < 2:
             return LowRank(left, others[0] if others else np.ones((left.shape[1], 1)))

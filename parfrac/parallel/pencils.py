@@ -33,7 +33,8 @@ class LineMap(Protocol):
     def apply(self, lines: Array, out: Array, plus: LowRank | None = None) -> None:
         """Map lines that run along the second to last axis, and add `plus`.
 
-        All arrays have the pencils' dtype, and `out` is not `lines`.
+        All arrays have the pencils' dtype, and `out` is not `lines` unless the map has a true
+        `works_in_place`.
         """
 
 
@@ -84,7 +85,10 @@ class Pencils:
 
     def pieces(self, field: Field) -> list[Box]:
         """Cache-sized contiguous pieces that together cover this rank's share."""
-        return [piece.box for piece in self._pieces[field.layout]]
+        return self.pieces_in(field.layout)
+
+    def pieces_in(self, layout: int) -> list[Box]:
+        return [piece.box for piece in self._pieces[layout]]
 
     def move(self, field: Field, layout: int) -> None:
         """Bring a field to a layout, with its values exactly as they are."""
@@ -136,20 +140,24 @@ class Pencils:
         fused = self._to_fuse(this, plus) if plus else None
         # The last product goes straight to its place, unless that is where its lines are.
         is_direct = not isinstance(target, Packed) and (target is not source or len(this.axes) > 1)
+        in_place = all(getattr(matrices[axis], "works_in_place", False) for axis in this.axes)
         for box, local, shape in pieces:
             free, used = self._scratch_pair(shape)
+            result = None if isinstance(target, Packed) else target[local]
+            home = used if result is None else result
             if isinstance(source, Packed):
                 source.blocks.gather(source.buffer, box, values := used)
             else:
                 values = source[local]
-            result = None if isinstance(target, Packed) else target[local]
             for axis in this.axes:
-                product, extra = free, None
+                product, extra = home if in_place else free, None
                 if axis == this.axes[-1]:
-                    product = result if is_direct and result is not None else free
+                    product = result if is_direct and result is not None else product
                     extra = self._low_rank(fused, axis, box) if fused else None
                 matrices[axis].apply(lines_along(values, axis), lines_along(product, axis), extra)
-                values, free, used = product, used, free
+                values = product
+                if not in_place:
+                    free, used = used, free
             if isinstance(target, Packed):
                 target.blocks.scatter(values, box, target.buffer)
                 continue

@@ -1,5 +1,6 @@
 """A plan in words, as `check` prints it."""
 
+from parfrac.lines import compiled
 from parfrac.planning.footprint import in_units
 from parfrac.planning.plan import Plan
 from parfrac.planning.stability import TOLERANCE
@@ -20,6 +21,7 @@ def describe(plan: Plan) -> str:
         str(plan.problem),
         f"time: {_steps(plan)}",
         f"stability: {_stability(plan)}",
+        f"line solves: {compiled.description()}",
         f"process grid: {grid[0]}x{grid[1]} on {plan.decomposition.ranks} rank(s)",
         f"memory a rank: {memory}",
         f"disk: {in_units(footprint.disk())} for {snapshots} snapshots and the checkpoints",

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.lines.solvers import DenseOperator
 from parfrac.overrides import OVERRIDES
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.planning import advice
@@ -70,7 +69,7 @@ class FieldPlan:
         if self.route.scheme is Exponential and self.terms.reaction:
             warnings += splitting_warnings(self.problem)
         if self.terms.amplifies_noise and not all(
-            isinstance(line, DenseOperator) for line in self.route.operators
+            line.keeps_tails for line in self.route.operators
         ):
             warnings.append(
                 f"on lines of over {MAX_DENSE_CELLS} cells, values below about 1e-12 of the peak "

@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from parfrac.lines.products import typical_entries
 from parfrac.lines.solvers import (
     Demand,
-    DenseOperator,
     LineOperator,
     choose_operator,
     longest_dense,
@@ -139,7 +137,8 @@ def choose_route(
     problem, source = terms.problem, terms.source
     if problem.varies:
         kept, medium = 4 if settings.tolerance else 2, MediumSurvey(terms, settings)
-        return Route(scheme, (), False, 0.0, scheme is Steady, False, kept, None, medium)
+        is_steady = scheme is Steady
+        return Route(scheme, (), settings.compress, 0.0, is_steady, False, kept, None, medium)
     compresses = settings.compress and not terms.amplifies_noise
     is_linear = issubclass(scheme, ProductForm) and not terms.reaction
     operators = tuple(
@@ -149,6 +148,7 @@ def choose_route(
                 math.prod(problem.unknowns) // len(axis.points),
                 _STEPS_TO_A_TOLERANCE if settings.tolerance else settings.steps,
                 compress=compresses and scheme.may_compress(axis),
+                is_exact=not settings.compress,
                 needs_matrix=scheme is Exponential,
                 may_skip=settings.skip
                 and is_linear
@@ -161,15 +161,16 @@ def choose_route(
     sizes = tuple({axis.signature: len(axis.points) for axis in problem.axes}.values())
     is_long = scheme is Factored and max(sizes) > LONGEST_ESTIMATED
     shift = terms.decay / len(problem.axes) if is_long and terms.decay > 0 else 0.0
-    is_dense = all(isinstance(operator, DenseOperator) for operator in operators)
+    is_dense = all(operator.dense for operator in operators)
     has_plain_steps = is_linear and is_dense and source.is_separable and not settings.tolerance
 
     leaps = None
     if settings.skip and has_plain_steps and not shift:
         readings = (len(settings.probes) if settings.probes_every else 0) + terms.decays_and_leaks
+        share = decomposition.share()
         step_cost = (1e9 if OVERRIDES.leaps_always_pay else _COST_A_STEP) + sum(
-            typical_entries(size, compresses) * max(decomposition.share() / size, _COST_AN_ENTRY)
-            for size in decomposition.shape
+            line.cost_of_a_value(max(1, share // size)) * share
+            for line, size in zip(operators, decomposition.shape, strict=True)
         )
         histories = len(source.products) + readings
         strides = settings.row_stride, settings.snapshot_stride

@@ -37,6 +37,7 @@ class Settings:
     skip: bool = True
     estimate: bool = True
     check_box: bool = True
+    measures: bool = True  # what crosses the ends; a run that nobody reads spares that
     precision: str = "double"
     allow_unstable: bool = False
     process_grid: tuple[int, int] | None = None

@@ -16,10 +16,13 @@ from parfrac.arrays import Array, Box, shape_of, whole_box
 from parfrac.errors import Mistakes
 from parfrac.geometry.grid import places
 from parfrac.geometry.points import unit_masses
-from parfrac.lines import solvers
+from parfrac.lines import compiled
+from parfrac.lines.recurrence import VALUES_AT_ONCE
+from parfrac.lines.stencil import LineStencil
 from parfrac.medium.lines import Lines, lines_of
 from parfrac.medium.sampling import Sample
 from parfrac.parallel.decomposition import Decomposition
+from parfrac.parallel.passes import piece_points
 from parfrac.planning.settings import Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
@@ -27,14 +30,14 @@ from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.factored import Factored
 from parfrac.schemes.steady import Steady
 from parfrac.schemes.symmetric.medium import Limits
-from parfrac.schemes.symmetric.rule import BUNDLE_POINTS
 from parfrac.schemes.symmetric.scheme import substeps_needed
 from parfrac.schemes.symmetric.stored_inverses import entries_wanted, room_for_matrices
 from parfrac.sources.levels import Levels
 
 _BLOCK_POINTS, _BLOCKS = 1 << 15, 3
-# The doubles that an iteration works with, for each value of its lines.
-_WORKING_VALUES = 24
+# The doubles that a solve works with, for each value of the lines that it takes at once; and the
+# doubles that it keeps for each place along a piece's lines.
+_WORKING_VALUES, _KEPT_A_PLACE = 40, 100
 # A divergence below this share of the largest velocity over a cell counts as none.
 _NO_DIVERGENCE = 0.03
 
@@ -51,15 +54,12 @@ def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> No
         what = "a porosity field, a withdrawal or a load"
     if settings.scheme.name not in (Factored.name, Steady.name):
         mistakes.add("scheme", f'"{settings.scheme.name}" cannot take {what}; use "factored"')
-    longest = solvers.longest_dense()
     keeps_mass = needs_flux(problem)
     for name, axis in zip(problem.names, problem.axes, strict=True):
         if axis.stencil == "fourth-order":
             mistakes.add(
                 f"{name}.stencil", f'"fourth-order" cannot take {what}; use "second-order"'
             )
-        if axis.order < 2 and axis.cells > longest:
-            mistakes.add(f"{name}.cells", f"with {what}, use at most {longest}")
         if keeps_mass and axis.form != "flux" and axis.transports:
             mistakes.add(
                 f"{name}.form",
@@ -108,10 +108,13 @@ class MediumSurvey:
         self._piles_up: set[str] = set()
         self._is_proved = True
         for index in range(count):
-            blocks = list(_blocks(problem.unknowns, index))
+            blocks, stencil = (
+                list(_blocks(problem.unknowns, index)),
+                LineStencil(problem.axes[index]),
+            )
             for block in blocks:
                 sample = Sample(problem, block, self._time)
-                lines = lines_of(sample, index)
+                lines = lines_of(sample, index, stencil)
                 self._note_lines(index, lines, shape_of(block), 1 / len(blocks))
                 self._note_dispersion(index, lines)
                 self._note_flow(sample)
@@ -186,14 +189,15 @@ class MediumSurvey:
         """The doubles that a rank holds beside its fields, with so many schemes set up."""
         problem, share = self._problem, shares.share()
         boxes = [shape_of(shares.box(0, layout)) for layout in shares.layouts]
-        wanted, iterates = 0.0, False
+        wanted = 0.0
         for index, (box, differ) in enumerate(zip(boxes, self._differ, strict=True)):
             entries = entries_wanted(box[index], [box[other] for other in differ], share)
             wanted += entries * (2 if index and math.isfinite(self._limits.longest_step) else 1)
-            iterates |= not entries or wanted > room_for_matrices(share) or problem.varies_in_time
-        shared = sum(4 * len(axis.points) ** 2 for axis in problem.axes if axis.order < 2)
+        shared = _KEPT_A_PLACE * sum(n * max(1, share // piece_points(n)) for n in problem.unknowns)
         pores = ("porosity" in problem.gridded) * len({*shares.layouts})
-        working = (_WORKING_VALUES if iterates else 8) * min(share, BUNDLE_POINTS)
+        longest = max(problem.unknowns)
+        at_once = 8 * longest if compiled.loops() else max(longest, VALUES_AT_ONCE)
+        working = _WORKING_VALUES * min(share, at_once) + 8 * min(share, VALUES_AT_ONCE)
         matrices = schemes * min(wanted, room_for_matrices(share))
         return (sum(self._shares) + pores) * share + matrices + shared + working
 

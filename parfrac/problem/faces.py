@@ -28,6 +28,11 @@ class Face:
     level: Quantity
 
     @property
+    def held_end(self) -> int | None:
+        """Its place among a budget's ends, if it holds a value."""
+        return 2 * self.axis + self.side if self.end.is_held else None
+
+    @property
     def is_zero(self) -> bool:
         return self.level.formula == ZERO
 

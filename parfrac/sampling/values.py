@@ -32,7 +32,7 @@ _WIDEST = 1e3
 
 def up_to(settings: Settings, times: Array) -> Settings:
     """For a run without output to the last of some rising times, with steps no longer than now."""
-    settings = replace(settings, output=None, times={}, probes={})
+    settings = replace(settings, output=None, times={}, probes={}, measures=False)
     settings = replace(settings, every=None, diagnostics_every=None, probes_every=None)
     if settings.scheme is Steady:
         return settings

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 from parfrac.lines.products import LineProduct
 from parfrac.lines.solvers import LineOperator
+from parfrac.medium.ends import EndMeter
 from parfrac.parallel.pencils import LineMap, Pencils
 from parfrac.parallel.sharing import built_once_a_node
 from parfrac.problem.equation import Problem
@@ -26,10 +27,22 @@ class StepContext:
     step: float
     compress: bool  # whether sums of products may be compressed
     shift: float = 0.0  # what each axis' L takes of a growth rate; the rest scales the step
+    measures: bool = False  # what leaves, for the budget
 
     @property
     def problem(self) -> Problem:
         return self.terms.problem
+
+    @cached_property
+    def meter(self) -> EndMeter | None:
+        """If the axes commute, and there is something to measure."""
+        leaks = any(end.leaks for axis in self.problem.axes for end in axis.ends)
+        if not (self.measures and leaks) or self.problem.varies:
+            return None
+        distinct = {line.axis.signature: line for line in self.operators}
+        fluxes = {key: line.end_fluxes(self.step) for key, line in distinct.items()}
+        axes = self.problem.axes
+        return EndMeter(axes, self.pencils, [fluxes[axis.signature] for axis in axes])
 
     def for_each_axis(self, build: Callable[[int, LineOperator], Value]) -> dict[int, Value]:
         """`build(index, operator)` for each axis, called once for axes that are alike.

@@ -5,12 +5,14 @@ products that leave one axis out (Sy Sz + Sx Sz + Sx Sy), S (Ax + Ay + Az) = 3 S
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.lines.weights import Complex
+from parfrac.medium.ends import EndMeter
 from parfrac.parallel.distributed import Addend, Field, Scaled
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
@@ -32,6 +34,22 @@ class _Staged(Scheme):
     @classmethod
     def work_fields(cls, dimension: int) -> int:
         return 2
+
+    def advance(self, state: RunState, start: float) -> None:
+        added = self.forcing.addends(start, 0, state.budget)
+        with self.measured(state, added) as reading:
+            self._take(state, [*added, *reading])
+
+    def outflow(self, meter: EndMeter, after: Array, *before: Array) -> Array:
+        half, (u, *earlier) = self.context.step / 2, before
+        leaving = meter.shares(after - u, half) + 2 * meter.first_order(u)
+        for previous in earlier:  # the correction C (u - p)
+            leaving -= meter.shares(u - previous, half) - meter.first_order(u - previous)
+        return half * leaving
+
+    @abstractmethod
+    def _take(self, state: RunState, added: Sequence[Addend]) -> None:
+        """The step, with these addends."""
 
     def _finish(self, bracket: Field, solved: Field, plus: Sequence[Addend]) -> None:
         """bracket <- S v - T w + plus, given bracket = Sx v - w and solved = Sx w."""
@@ -59,9 +77,9 @@ class Douglas(_Staged):
         self._twice_x = {0: self.solves[0].affine(2)}
         self.forcing.add_corner_correction(self.solves, Earlier(0, 1))
 
-    def advance(self, state: RunState, start: float) -> None:
+    def _take(self, state: RunState, added: Sequence[Addend]) -> None:
         u, (bracket, solved), dimension = state.u, state.work, len(self.solves)
-        plus = [Scaled(u), *self.forcing.addends(start, 0, state.budget)]
+        plus = [Scaled(u), *added]
         self.pencils.sweep(u, self._twice_x, out=solved)
         if dimension == 1:
             self.pencils.combine(bracket, Scaled(solved), Scaled(u, -2), *plus)
@@ -88,9 +106,9 @@ class DouglasII(_Staged):
     dimensions = (2, 3)
     time_levels = 2
 
-    def advance(self, state: RunState, start: float) -> None:
+    def _take(self, state: RunState, added: Sequence[Addend]) -> None:
         (u, w), (bracket, solved), along_x = state.fields.values(), state.work, {0: self.solves[0]}
-        plus = [Scaled(w), Scaled(u, -1), *self.forcing.addends(start, 0, state.budget)]
+        plus = [Scaled(w), Scaled(u, -1), *added]
         self.pencils.combine(w, Scaled(w, -1), Scaled(u, 3))
         self.pencils.combine(bracket, Scaled(w, len(self.solves) - 1), Scaled(u, 2))
         self.pencils.sweep(bracket, along_x, [Scaled(w, -1)])

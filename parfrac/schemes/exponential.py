@@ -1,5 +1,6 @@
 """The scheme without time error."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,11 +11,16 @@ from parfrac.lines import matrix_functions, products
 from parfrac.lines.products import LineProduct
 from parfrac.lines.solvers import DenseOperator
 from parfrac.lines.weights import Complex
+from parfrac.medium.budget import Budget
+from parfrac.medium.ends import EndMeter
+from parfrac.parallel.distributed import Addend, Field
 from parfrac.problem.axis import Axis
+from parfrac.schemes import outflow
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.product_form import ProductForm, scaled
 from parfrac.schemes.state import RunState
 from parfrac.separable.generator import Generator, mean_decay
+from parfrac.separable.trajectory import StepTooLong
 from parfrac.sources.exact_forcing import ExactForcing
 from parfrac.sources.forcing import Forcing
 from parfrac.sources.readout import Readout
@@ -46,10 +52,53 @@ class Exponential(ProductForm):
             built = context.for_each_axis(lambda index, _: self._along(index))
         exponent = terms.decay * step + sum(log_scale for _, log_scale in built.values())
         self.matrices = scaled({index: matrix for index, (matrix, _) in built.items()}, exponent)
-        nonseparable = self._for_remainders() if terms.source.nonseparable else None
+        self._remainders = self._for_remainders() if terms.source.nonseparable else None
         self.forcing = ExactForcing(
-            terms.source, self.pencils, self._generator, step, context.compress, nonseparable
+            terms.source, self.pencils, self._generator, step, context.compress
         )
+
+    def try_out(self, state: RunState, start: float) -> None:
+        if self._remainders:
+            self._remainders.addends(start, 0, Budget())
+        super().try_out(state, start)
+
+    def _addends(self, start: float, layout: int, budget: Budget) -> list[Addend]:
+        plus = self.forcing.addends(start, layout, budget)
+        if self._remainders is None:
+            return plus
+        rest = self._remainders.addends(start, layout, own := Budget())
+        if meter := self.context.meter:
+            share = meter.of_addends(rest, layout)
+            outflow.count_spilled(meter, own, share, 0.0, self.terms.decay * self.context.step)
+        budget.add(own, 1.0)
+        return plus + rest
+
+    def _transport(self, state: RunState, start: float, plus: list[Addend], end: int) -> None:
+        self.count_leaving(state.budget, state.u, start)
+        super()._transport(state, start, plus, end)
+
+    def count_leaving(self, budget: Budget, field: Field, start: float) -> None:
+        """The exact integrals of the fluxes at the ends, over a step from this field."""
+        if not (self.context.meter and (ends := list(self.context.meter.weightings()))):
+            return
+        leaving = np.zeros(2 * len(self.context.operators))
+        leaving[ends] = math.nan  # if the fluxes cannot be followed, the budget leaves them out
+        if self._leaving:
+            response = self._leaving.response_to_field(self.pencils, field)
+            with self.pencils.team.deferring():
+                leaving[ends] = self._leaving.integrals(response, start, self.context.step)
+        budget.enter(leaving)
+
+    def outflow(self, meter: EndMeter, after: Array, *before: Array) -> Array:
+        return np.zeros(0)  # `count_leaving` has had it
+
+    @cached_property
+    def _leaving(self) -> Readout | None:
+        assert self.context.meter is not None
+        try:
+            return self.readout(list(self.context.meter.weightings().values()))
+        except StepTooLong:
+            return None
 
     def readout(self, weightings: Sequence[Sequence[Array]]) -> Readout:
         """For these weightings' values within a step. All ranks must call it together."""

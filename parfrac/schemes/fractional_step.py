@@ -7,6 +7,7 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.lines.weights import Complex
+from parfrac.medium.ends import EndMeter
 from parfrac.parallel.distributed import Scaled
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
@@ -41,9 +42,14 @@ class FractionalStep(Scheme):
 
     def advance(self, state: RunState, start: float) -> None:
         u, (new,) = state.u, state.work
-        plus = [Scaled(u, -1), *self.forcing.addends(start, 0, state.budget)]
-        self.pencils.sweep(u, self._twice, plus, end=0, out=new)
-        state.fields["u"], state.work[0] = new, u
+        added = self.forcing.addends(start, 0, state.budget)
+        with self.measured(state, added) as reading:
+            self.pencils.sweep(u, self._twice, [Scaled(u, -1), *added, *reading], end=0, out=new)
+            state.fields["u"], state.work[0] = new, u
+
+    def outflow(self, meter: EndMeter, after: Array, *before: Array) -> Array:
+        half = self.context.step / 2
+        return half * meter.shares(after + before[0], half)
 
     @staticmethod
     def amplification(halves: Sequence[Complex]) -> Array:

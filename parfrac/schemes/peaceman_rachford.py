@@ -32,5 +32,7 @@ class PeacemanRachford(Scheme):
     def advance(self, state: RunState, start: float) -> None:
         layout, sweep = state.u.layout, self.pencils.sweep
         plus = self.forcing.addends(start, layout, state.budget)
-        sweep(state.u, {1: self._explicit[1], 0: self._implicit[0]})
-        sweep(state.u, {0: self._explicit[0], 1: self._implicit[1]}, plus, end=layout)
+        with self.measured(state, plus) as reading:
+            sweep(state.u, {1: self._explicit[1], 0: self._implicit[0]})
+            second = {0: self._explicit[0], 1: self._implicit[1]}
+            sweep(state.u, second, [*plus, *reading], end=layout)

@@ -5,16 +5,19 @@ before and half a step after (Strang).
 """
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
 
+from parfrac.arrays import Array
 from parfrac.lines.products import LineProduct
+from parfrac.medium.budget import Budget
+from parfrac.medium.ends import EndMeter
 from parfrac.medium.pores import pore_mass_here
+from parfrac.parallel.distributed import Addend
 from parfrac.reactions.kinetics import Kinetics
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.state import RunState
-from parfrac.separable.generator import bounded_exp
+from parfrac.separable.generator import bounded_exp, mean_survival
 
 
 class ProductForm(Scheme):
@@ -36,47 +39,79 @@ class ProductForm(Scheme):
 
     def advance(self, state: RunState, start: float) -> None:
         end = self.pencils.opposite(state.u.layout)
-        plus = self.forcing.addends(start, end, state.budget)
+        plus = self._addends(start, end, state.budget)
         with self.reacting(state, start):
-            self.pencils.sweep(state.u, self.matrices, plus, end=end)
+            self._transport(state, start, plus, end)
+
+    def _addends(self, start: float, layout: int, budget: Budget) -> list[Addend]:
+        return self.forcing.addends(start, layout, budget)
+
+    def _transport(self, state: RunState, start: float, plus: list[Addend], end: int) -> None:
+        with self.measured(state, plus) as reading, self.decaying(state, start, self.context.step):
+            self.pencils.sweep(state.u, self.matrices, [*plus, *reading], end=end)
 
     @contextlib.contextmanager
     def reacting(self, state: RunState, start: float) -> Iterator[None]:
-        """Wrap a step's transport in a split reaction's halves, or count a linear one's mass."""
+        """Wrap a step's transport in a split reaction's halves."""
         if self.reaction:
             state.budget.reacted += self.reaction.half_step([state.u], start, is_first=True).item()
-        elif self.terms.decays_and_leaks:
-            self._before_decay(state, start)
         yield
         if self.reaction:
             state.budget.reacted += self.reaction.half_step([state.u], start, is_first=False).item()
+            state.budget.last_moments = None
             self.reaction.check()
-        elif state.budget.last_mass is not None:
-            mass = pore_mass_here(self.context.problem, self.pencils, state.u, free=True)
-            self.count_decay(state, mass, mass)
+
+    @contextlib.contextmanager
+    def decaying(self, state: RunState, start: float, length: float) -> Iterator[None]:
+        """Count the mass that a linear reaction takes during a transport of this length."""
+        if self.terms.decays_and_leaks:
+            self._before_decay(state, start)
+        yield
+        if state.budget.last_mass is not None:
+            mass = self._free_mass(state)
+            self.count_decay(state, mass, mass, length)
 
     def try_out(self, state: RunState, start: float) -> None:
         if self.reaction:
             self.reaction.try_out([state.u], start)
         super().try_out(state, start)
 
-    def count_decay(self, state: RunState, sum_of_masses: float, last_mass: float) -> None:
+    def count_decay(
+        self, state: RunState, sum_of_masses: float, last_mass: float, length: float | None = None
+    ) -> None:
         """Add to the budget what decayed in some steps, given the masses after each of them.
 
         This takes the loss through the ends to be steady within a step, and is otherwise exact.
         """
-        z, budget = self.terms.decay * self.context.step, state.budget
+        z, budget = self.terms.decay * (length or self.context.step), state.budget
         assert budget.last_mass is not None
-        from_the_ends = (z / -math.expm1(-z) if z > -700 else 0.0) - 1 if z else 0.0
+        from_the_ends = mean_survival(z) - 1
         budget.reacted += z * sum_of_masses + from_the_ends * (budget.last_mass - last_mass)
         budget.last_mass = last_mass
+
+    def count_steps(
+        self,
+        meter: EndMeter,
+        budget: Budget,
+        before: Array,
+        after: Array,
+        share: Array,
+        gain: float,
+    ) -> None:
+        """Count what left in some steps, from the sums of their moments and the mass gained."""
+        if self.spills:
+            self.count_spilled(meter, budget, share)
+        budget.enter(self.outflow(meter, after, before))
+        budget.note_gain(gain - budget.reacted)
+        budget.last_moments = None
 
     def note_mass(self, state: RunState) -> None:
         """Make sure that the budget knows the mass now, which `count_decay` starts from."""
         if state.budget.last_mass is None:
-            state.budget.last_mass = pore_mass_here(
-                self.context.problem, self.pencils, state.u, free=True
-            )
+            state.budget.last_mass = self._free_mass(state)
+
+    def _free_mass(self, state: RunState) -> float:
+        return pore_mass_here(self.context.problem, self.pencils, state.u, free=True)
 
     def _before_decay(self, state: RunState, start: float) -> None:
         """What the budget needs before a step with a linear reaction."""

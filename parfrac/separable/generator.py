@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy  # its submodules load on first use, which keeps refusals quick
 
-from parfrac.arrays import Array
+from parfrac.arrays import Array, pieces, whole_box
 from parfrac.lines import matrix_functions
 from parfrac.lines.dense import line_matrix
 from parfrac.lines.products import NEGLIGIBLE
@@ -22,6 +22,7 @@ Value = TypeVar("Value")
 
 # A matrix is rescaled once its entries leave this range, so that its square cannot underflow.
 _LARGEST = 1e50
+_AT_ONCE = 1 << 34  # multiply-adds
 
 
 class ScaledMatrix(NamedTuple):
@@ -30,9 +31,15 @@ class ScaledMatrix(NamedTuple):
     matrix: Array
     log_scale: float = 0.0
 
-    def multiply(self, other: "ScaledMatrix") -> "ScaledMatrix":
-        with np.errstate(all="ignore"):
-            matrix = self.matrix @ other.matrix
+    def multiply(
+        self, other: "ScaledMatrix", pause: Callable[[], None] = lambda: None
+    ) -> "ScaledMatrix":
+        """`pause` is called every second or so, and may raise."""
+        matrix = np.empty_like(self.matrix, order="C")
+        for rows in pieces(whole_box(matrix.shape[:1]), max(64, _AT_ONCE // matrix.size)):
+            pause()
+            with np.errstate(all="ignore"):
+                np.matmul(self.matrix[rows], other.matrix, out=matrix[rows])
         size, log_scale = np.abs(matrix).max(), self.log_scale + other.log_scale
         if 1 / _LARGEST < size < _LARGEST or not 0 < size < math.inf:
             return ScaledMatrix(matrix, log_scale)
@@ -118,3 +125,8 @@ def bounded_exp(exponent: float) -> float:
 def mean_decay(z: float) -> float:
     """(e^z - 1) / z: what is left, on average, of what is released during a step."""
     return math.inf if z >= 700 else math.expm1(z) / z if z else 1.0
+
+
+def mean_survival(z: float) -> float:
+    """z / (1 - e^-z): the steady loss in a step that equals a loss of 1 at its start."""
+    return 0.0 if z < -700 else z / -math.expm1(-z) if z else 1.0

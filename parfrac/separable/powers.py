@@ -4,6 +4,7 @@ Both come from repeated squaring: M^(2^k) takes the first 2^k vectors of a histo
 2^k in one GEMM. So a thousand steps cost ten products, and not a thousand small ones.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,21 +44,27 @@ class Iterates(NamedTuple):
 
 
 def power_by_squaring(
-    matrix: Array, count: int, forward: Array, backward: Array
+    matrix: Array,
+    count: int,
+    forward: Array,
+    backward: Array,
+    with_square: Callable[[ScaledMatrix], None] = lambda _: None,
+    pause: Callable[[], None] = lambda: None,
 ) -> tuple[ScaledMatrix, Iterates, Iterates]:
     """M^count; the rows of `forward` under M^j for j < count; and of `backward` under its
-    transpose, for j <= count.
+    transpose, for j <= count. `with_square` sees M, M^2, M^4 and so on.
     """
     square, power = ScaledMatrix(matrix), None
     ahead, behind = Iterates.starting(forward, count - 1), Iterates.starting(backward, count)
     del matrix  # so that it goes with the first square
     for level in range(count.bit_length()):
         if level:
-            square = square.multiply(square)
+            square = square.multiply(square, pause)
         square.matrix[np.abs(square.matrix) < NEGLIGIBLE] = 0
+        with_square(square)
         ahead.double(1 << level, square.matrix, square.log_scale)
         behind.double(1 << level, square.matrix.T, square.log_scale)
         if count >> level & 1:
-            power = power.multiply(square) if power else square
+            power = power.multiply(square, pause) if power else square
     assert power is not None
     return power, ahead, behind

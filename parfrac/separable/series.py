@@ -90,12 +90,7 @@ class Series:
             return np.asarray(self.sizes * (self._factors[0][:, field.box[0]] @ field.values))
         if math.prod(map(len, self._bases)) > _LARGEST_CORE:
             return np.asarray(self.sizes * _inner_products(pencils, field, self._factors))
-        core = np.zeros([len(basis) for basis in self._bases])
-        for piece in pencils.pieces(field):
-            reduced = field.part(piece).T
-            for basis, span in zip(self._bases, piece, strict=True):
-                reduced = np.tensordot(basis[:, span], reduced, (1, -1))
-            core += reduced.T
+        core = _projected(pencils, field, self._bases)
         first, flat = self._coordinates[0], core.reshape(len(core), -1)
         parts = [((first[part] @ flat) * self._others(part)).sum(axis=1) for part in self._parts]
         return np.asarray(self.sizes * np.concatenate(parts))
@@ -119,6 +114,55 @@ class Series:
         if not third:
             return second
         return np.asarray((second[:, :, None] * third[0][:, None, :]).reshape(len(second), -1))
+
+
+class Blocks:
+    """A few vectors for each block and axis, indexed [block, vector, unknown]."""
+
+    def __init__(self, vectors: Sequence[Array]) -> None:
+        self._vectors, self._bases = vectors, list[Array]()
+        known: dict[int, Array] = {}
+        for each in vectors if len(vectors) > 1 else ():
+            if id(each) not in known:
+                rows = each.reshape(-1, each.shape[-1])
+                known[id(each)] = _row_basis(
+                    rows / (np.linalg.norm(rows, axis=1)[:, None] + 1e-300)
+                )
+            self._bases.append(known[id(each)])
+
+    def against_field(self, pencils: Pencils, field: Field) -> Array:
+        """For each block, this rank's inner products with one of its vectors along each axis."""
+        if self._bases and math.prod(map(len, self._bases)) <= _LARGEST_CORE:
+            coordinates = [v @ basis.T for v, basis in zip(self._vectors, self._bases, strict=True)]
+            return _by_block(_projected(pencils, field, self._bases), coordinates)
+        total = np.zeros([len(self._vectors[0]), *(v.shape[1] for v in self._vectors)])
+        for piece in pencils.pieces(field):
+            vectors = [v[..., span] for v, span in zip(self._vectors, piece, strict=True)]
+            total += _by_block(field.part(piece), vectors)
+        return total
+
+
+def _by_block(values: Array, vectors: Sequence[Array]) -> Array:
+    blocks, count, _ = vectors[0].shape
+    parts, most = [], max(1, _LARGEST_TEMPORARY * len(values) // (count * values.size))
+    for some in (slice(start, start + most) for start in range(0, blocks, most)):
+        first, *others = (v[some] for v in vectors)
+        reduced = first.reshape(-1, len(values)) @ values.reshape(len(values), -1)
+        for done, rows in enumerate(others, 1):
+            reduced = rows[:, None] @ reduced.reshape(len(rows), count**done, rows.shape[-1], -1)
+        parts.append(reduced.reshape(len(first), *[count] * len(vectors)))
+    return np.concatenate(parts)
+
+
+def _projected(pencils: Pencils, field: Field, bases: Sequence[Array]) -> Array:
+    """This rank's part of a field's core in these bases."""
+    core = np.zeros([len(basis) for basis in bases])
+    for piece in pencils.pieces(field):
+        reduced = field.part(piece).T
+        for basis, span in zip(bases, piece, strict=True):
+            reduced = np.tensordot(basis[:, span], reduced, (1, -1))
+        core += reduced.T
+    return core
 
 
 def _inner_products(pencils: Pencils, field: Field, factors: Sequence[Array]) -> Array:

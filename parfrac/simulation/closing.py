@@ -27,6 +27,7 @@ def closing_lines(summary: Mapping[str, Any], shape: Sequence[int]) -> list[str]
     exits = "the ends and wells" if summary.get("has_withdrawal") else "the ends"
     if summary.get("budget"):
         lines.append(f"mass budget: {_budget(summary['budget'], exits)}")
+        lines += _measured(summary["budget"])
     for name, own in list((summary.get("species") or {}).items())[:_MOST_SHOWN]:
         lines.append(f"  of {name}: {_budget(own['budget'], exits)}")
     if summary.get("estimated_error") is not None:
@@ -50,6 +51,13 @@ def _budget(budget: Mapping[str, float], exits: str) -> str:
         f"initial {initial:.6g}, released {released:.6g}, reacted {reacted:.6g}, "
         f"left through {exits} {left:.6g}, remaining {remaining:.6g}{immobile}{since}"
     )
+
+
+def _measured(budget: Mapping[str, float]) -> Iterator[str]:
+    names = {k: k[5:].replace("_", " ") for k in budget if k.startswith("left_")}
+    if parts := names | {key: key for key in budget if key == "withdrawn"}:
+        listed = ", ".join(f"{name} {budget[key]:.4g}" for key, name in parts.items())
+        yield f"  by the fluxes: {listed}, imbalance {budget.get('imbalance', 0):.2g}"
 
 
 def _box(budget: Mapping[str, float]) -> Iterator[str]:

@@ -126,6 +126,8 @@ class _Loop:
         if not restored or solver.is_finished:
             self._write_what_is_due(with_row=not restored)
         first = solver.index
+        if self.directory:
+            solver.must_stop = lambda: bool(self.listener.received) or clock.is_running_out()
         while not solver.is_finished:
             self._tell_progress()
             if self.directory:

@@ -1,24 +1,24 @@
 """The source's share of a step without time error: the integral of exp(s G) f(t + step - s)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from parfrac.arrays import Array, Box, view_of
 from parfrac.lines.matrix_functions import keeps_sign
-from parfrac.medium.budget import Budget, mass_of_product
+from parfrac.medium.budget import Budget, credit_of, mass_of_product
 from parfrac.parallel.distributed import Addend, Separable
 from parfrac.parallel.pencils import Pencils
 from parfrac.separable.generator import Generator
 from parfrac.separable.series import Joined, Series, Tucker
 from parfrac.separable.trajectory import propagate
 from parfrac.sources.field_response import FieldResponse
-from parfrac.sources.forcing import Forcing
 from parfrac.sources.source import Source
 
 
 class ExactForcing:
-    """Products and fixed fields are integrated exactly; `nonseparable` takes what is left."""
+    """For the products and the fixed fields of a source."""
 
     def __init__(
         self,
@@ -27,10 +27,8 @@ class ExactForcing:
         generator: Generator,
         step: float,
         compress: bool,
-        nonseparable: Forcing | None,
     ) -> None:
         self._source, self._pencils, self._step = source, pencils, step
-        self._remainders = nonseparable
         self._keeps_sign = all(generator.for_each_axis(lambda i: keeps_sign(generator.axes[i])))
         self.fields = [FieldResponse(source, r, pencils, generator, step) for r in source.fields]
         self._sums: dict[int, tuple[float, Tucker | Separable]] = {}  # for the last steady rate
@@ -49,9 +47,7 @@ class ExactForcing:
         addends = [addend for addend, _ in signed]
         if self._keeps_sign and signed and all(is_positive for _, is_positive in signed):
             addends = [NotNegative(addends)]
-        return addends + (
-            self._remainders.addends(start, layout, budget) if self._remainders else []
-        )
+        return addends
 
     def _products(self, start: float, budget: Budget) -> list[tuple[Addend, bool]]:
         """Their sum if there is any, and whether all that they release is at least 0."""
@@ -74,8 +70,9 @@ class ExactForcing:
                 if level is not None:
                     self._sums[number] = level, part
             parts.append(part)
-            if self._pencils.team.is_root and not rate.is_held:
-                budget.released += released * mass_of_product(self._source.problem.axes, vectors)
+            if self._pencils.team.is_root:
+                mass = partial(mass_of_product, axes := self._source.problem.axes, vectors)
+                budget.release(released * credit_of(axes, mass, rate.held_end))
             if self._keeps_sign:
                 is_positive &= all(values.min() >= 0 for values in (strengths, *vectors))
         return [(Joined(parts), is_positive)] if parts else []

@@ -6,13 +6,13 @@ those are kept and combined.
 """
 
 import contextlib
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from parfrac.arrays import Array, pieces
 from parfrac.errors import ParfracError
-from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.medium.budget import Budget, credit_of, mass_here
 from parfrac.parallel.distributed import Addend, Field, Scaled
 from parfrac.parallel.pencils import Pencils
 from parfrac.separable.constant_response import respond, squares
@@ -66,7 +66,7 @@ class FieldResponse:
     def addends(self, start: float, layout: int, budget: Budget) -> list[tuple[Addend, bool]]:
         """What it adds if anything, and whether all that it releases is at least 0."""
         rate, stop, pencils = self.release.rate, start + self._step, self._pencils
-        mass, _, is_positive = self._measures
+        credit, _, is_positive = self._measures
         with pencils.team.together():
             level = rate.level_in(start, stop)
             if level is None:
@@ -75,11 +75,11 @@ class FieldResponse:
         if self.release.is_guessed:
             self._confirm(start + 0.382 * self._step)
         if level is not None:
-            budget.released += level * self._step * mass
+            budget.release(level * self._step * credit)
             if not level:
                 return []
             return [(Scaled(self._steady.laid_out(layout), level), is_positive and level > 0)]
-        budget.released += float((rule.weights * strengths).sum()) * mass
+        budget.release((rule.weights * strengths).sum() * credit)
         first, *others = self._combination(rule.for_samples(strengths))
         pencils.combine(self._sum, first, *others)
         pencils.move(self._sum, layout)
@@ -165,14 +165,15 @@ class FieldResponse:
         return self._pencils.zeros()
 
     @cached_property
-    def _measures(self) -> tuple[float, Array, bool]:
-        """This rank's part of the field's mass, its fingerprint, and whether it is at least 0."""
+    def _measures(self) -> tuple[Array, Array, bool]:
+        """This rank's part of the field's credit, its fingerprint, and whether it is at least 0."""
         field, pencils, axes = self.shape(), self._pencils, self._generator.axes
-        parts = [(piece, field.part(piece).T) for piece in pencils.pieces(field)]
-        mass = sum(mass_of_piece(axes, part, piece) for piece, part in parts)
+        credit = credit_of(
+            axes, partial(mass_here, axes, pencils, field), self.release.rate.held_end
+        )
         is_positive = pencils.team.max(-field.values.min(initial=0)) <= 0
         return (
-            mass * (not self.release.rate.is_held),
+            credit,
             self._fingerprint(self.release.time),
             bool(is_positive),
         )

@@ -1,6 +1,7 @@
 """The source's share of a step, step Mx My Mz f, as addends for the step's last pass."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from parfrac.arrays import Array
 from parfrac.errors import InputError
 from parfrac.formulas.tree import Expression
-from parfrac.medium.budget import Budget, mass_here, mass_of_piece, mass_of_product
+from parfrac.medium.budget import Budget, credit_of, mass_here, mass_of_piece, mass_of_product
 from parfrac.medium.filling import fill
 from parfrac.parallel.distributed import Addend, Field, Scaled, Separable
 from parfrac.parallel.pencils import LineMap, Pencils
@@ -76,11 +77,11 @@ class Forcing:
         self._matrices, self._step, self._weight = matrices, step, step * weight
         self._products = [] if remainders_only else source.products
         self._fields = [] if remainders_only else source.fields
-        # For each of the source's products, its vectors times the matrices, and its mass.
+        # For each of the source's products, its vectors times the matrices, and its credit.
         self.swept = [self._sweep_vectors(vectors) for _, vectors in self._products]
-        self._masses = [0.0 if r.is_held else self._mass_if_first(v) for r, v in self._products]
+        self._credits = [self._credit_if_first(v, r.held_end) for r, v in self._products]
         self._edges: Edges | None = None
-        self._kept: dict[int | Expression, tuple[StoredField, float]] = {}
+        self._kept: dict[int | Expression, tuple[StoredField, Array]] = {}
         self._evaluated: Field | None = None
         self._still_separate = list(source.nonseparable)
 
@@ -89,6 +90,10 @@ class Forcing:
         if len({feed.face.axis for feed in self._source.feeds}) > 1:
             self._edges = Edges(self._source, solves, self._step, earlier)
             self.swept += self._edges.swept
+
+    @property
+    def has_corners(self) -> bool:
+        return self._edges is not None
 
     def addends(self, start: float, layout: int, budget: Budget) -> list[Addend]:
         if not self._source:
@@ -100,7 +105,7 @@ class Forcing:
             on_edges = self._edges.products(start) if self._edges else []
             rates = [r.rate for r in self._products] + [r.rate for r in self._fields]
             strengths = [float(rate.of_steps(start, self._step)[0]) for rate in rates]
-        products = list(zip(strengths, self.swept, self._masses, strict=False))
+        products = list(zip(strengths, self.swept, self._credits, strict=False))
         fields = [
             (strength, *self._hold(number, release, layout))
             for number, (strength, release) in enumerate(
@@ -120,13 +125,14 @@ class Forcing:
                 continue
             for (_, share), separated in zip(moments, terms, strict=True):
                 for weight, vectors in separated.products:
-                    swept, mass = self._sweep_vectors(vectors), self._mass_if_first(vectors)
-                    products.append((share * weight.value, swept, mass))
+                    swept, credit = self._sweep_vectors(vectors), self._credit_if_first(vectors)
+                    products.append((share * weight.value, swept, credit))
                 for factor, weight in separated.coupled.items():
                     fields.append((share * weight.value, *self._kept[factor]))
 
         addends += [Scaled(held.laid_out(layout), self._weight * s) for s, held, _ in fields]
-        budget.released += self._step * sum(term[0] * term[2] for term in (*products, *fields))
+        if counted := [term[0] * term[2] for term in (*products, *fields)]:
+            budget.release(self._step * np.sum(counted, axis=0))
         if weighted := [*([self._weight * s * v[0], *v[1:]] for s, v, _ in products), *on_edges]:
             addends.append(Separable(weighted))
         if evaluated:
@@ -142,14 +148,18 @@ class Forcing:
                 row[:] = rate.of_steps(start, self._step, count)
             if self._edges:
                 on_edges[:] = self._edges.strengths(start, count)
-        budget.released += self._step * float(rates.sum(axis=1) @ self._masses)
+        if self._credits:
+            budget.release(self._step * rates.sum(axis=1) @ self._credits)
         rates *= self._weight
         return strengths
 
     def _from_face(self, remainder: NonseparableLevel, start: float, budget: Budget) -> Addend:
         sheet = remainder.share(start, self._step, self._source.options.midpoints)
-        if remainder.feed.face.end.is_inflow and self._pencils.team.is_root:
-            budget.released += self._step * sheet.mass([axis.widths for axis in self._axes])
+        if self._pencils.team.is_root:
+            credit = credit_of(
+                self._axes, partial(sheet.mass, self._axes), remainder.feed.face.held_end
+            )
+            budget.release(self._step * credit)
         return sheet.swept(self._matrices, self._weight)
 
     def _separated(
@@ -174,14 +184,15 @@ class Forcing:
 
     def _hold(
         self, key: int | Expression, release: FieldRelease, layout: int
-    ) -> tuple[StoredField, float]:
-        """A fixed field times the matrices, and this rank's part of its mass."""
+    ) -> tuple[StoredField, Array]:
+        """A fixed field times the matrices, and this rank's part of its credit."""
         if key not in self._kept:
             pencils = self._pencils
             field = shape_of_release(self._source, pencils, release, pencils.opposite(layout))
-            mass = 0.0 if release.rate.is_held else mass_here(self._axes, pencils, field)
+            mass = partial(mass_here, self._axes, pencils, field)
+            credit = credit_of(self._axes, mass, release.rate.held_end)
             pencils.sweep(field, self._matrices, end=layout)
-            self._kept[key] = StoredField(pencils, field), mass
+            self._kept[key] = StoredField(pencils, field), credit
         return self._kept[key]
 
     def _evaluate(
@@ -198,13 +209,15 @@ class Forcing:
                         part += share * function(**where, t=time)
                     else:
                         np.multiply(function(**where, t=time), share, out=part)
-                budget.released += self._step * mass_of_piece(self._axes, part, piece)
+                mass = partial(mass_of_piece, self._axes, part, piece)
+                budget.release(self._step * credit_of(self._axes, mass))
         pencils.sweep(field, self._matrices, end=layout)
         return Scaled(field, self._weight)
 
     def _sweep_vectors(self, vectors: Sequence[Array]) -> list[Array]:
         return [applied(self._matrices[axis], vector) for axis, vector in enumerate(vectors)]
 
-    def _mass_if_first(self, vectors: Sequence[Array]) -> float:
-        """The product's mass on the first rank and 0 on the others, so that it counts once."""
-        return mass_of_product(self._axes, vectors) if self._pencils.team.is_root else 0.0
+    def _credit_if_first(self, vectors: Sequence[Array], end: int | None = None) -> Array:
+        """The product's on the first rank and 0 on the others, so that it counts once."""
+        mass = partial(mass_of_product, self._axes, vectors)
+        return credit_of(self._axes, mass, end) * self._pencils.team.is_root

@@ -10,6 +10,7 @@ import numpy as np
 from parfrac.arrays import Array, Box, whole_box
 from parfrac.formulas.tree import Expression
 from parfrac.parallel.pencils import LineMap
+from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.faces import Face
 from parfrac.problem.user_functions import Function
@@ -79,7 +80,8 @@ class FaceSource:
         column = factor * applied(matrices[self.axis], self.column)
         return FaceSource(self.axis, column, np.asfortranarray(plane))
 
-    def mass(self, widths: Sequence[Array]) -> float:
+    def mass(self, axes: Sequence[Axis], free: bool) -> float:
+        widths = [axis.free_widths if free else axis.widths for axis in axes]
         weights = [*widths]
         weights[self.axis] = widths[self.axis][None] @ self.column
         return float((reduce(np.multiply.outer, weights) * self.plane).sum())

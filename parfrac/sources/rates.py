@@ -30,7 +30,12 @@ class Rate:
     takes_midpoints: bool = False  # as the paper does; otherwise a step takes the mean
     is_costly: bool = False  # whether each value is a call of the user's code
     warning: str = ""
-    is_held: bool = False  # whether it is the value at an end, which releases no mass of its own
+    # If it is the level of a value end, which releases no mass of its own: 2 axis + side.
+    held_end: int | None = None
+
+    @property
+    def is_held(self) -> bool:
+        return self.held_end is not None
 
     def of_steps(self, start: float, step: float, count: int = 1) -> Array:
         """What stands for the rate in each of `count` steps."""

@@ -201,7 +201,9 @@ class Source:
                 own._weight(formula, face.key) if formula else rates.well_rate(level, self.schedule)
             )
             own.products.append(ProductRelease(rate, list(map(np.ones, problem.unknowns))))
-        products = [(replace(rate, is_held=is_held), vectors) for rate, vectors in own.products]
+        products = [
+            (replace(rate, held_end=face.held_end), vectors) for rate, vectors in own.products
+        ]
         self.feeds.append(feed := InletTerm(face, column, products if own.is_separable else None))
         for rate, vectors in products:
             fed = [v * column if axis == face.axis else v for axis, v in enumerate(vectors)]
@@ -209,7 +211,7 @@ class Source:
         for field in own.fields:
             assert field.shape.function is not None
             rate, shape = (
-                replace(field.rate, is_held=is_held),
+                replace(field.rate, held_end=face.held_end),
                 with_column(problem, feed, field.shape.function),
             )
             self.fields.append(field._replace(rate=rate, shape=shape))

@@ -64,7 +64,9 @@ class SteadyDriver:
         else:
             u = group.settled(np.array([state.fields[name].values for name in names], dtype=float))
             self.iterations += group.iterations
-        for name, values, *sums in zip(names, u, group.released, group.reacted(u), strict=True):
+        for name, values, own in zip(
+            names, u, group.budgets(u, plan.settings.measures), strict=True
+        ):
             field, storage = state.fields[name], plan.storage[name]
             field.values[...] = values
             zones = [state.fields[zone] for zone in storage.zone_names]
@@ -72,7 +74,8 @@ class SteadyDriver:
                 zone.values[...] = values
             mass = storage.dissolved_mass(self._pencils, field)
             mass += storage.immobile_mass(self._pencils, zones) / storage.retardation
-            state.budgets[name] = Budget(mass, *(plan.fields[name].porosity * s for s in sums))
+            state.budgets[name] = Budget(mass)
+            state.budgets[name].add(own, plan.fields[name].porosity)
 
     @contextlib.contextmanager
     def _pencils_for(self, names: list[str]) -> Iterator[Pencils]:

@@ -1,12 +1,13 @@
 """The linear equations of some species that must settle together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from parfrac.arrays import Array, shape_of
 from parfrac.formulas.tree import ZERO, Expression
+from parfrac.medium.budget import Budget
 from parfrac.medium.sampling import along, compact
 from parfrac.planning.plan import Plan
 from parfrac.problem.user_functions import Function
@@ -37,7 +38,7 @@ class Group:
         self._team, self._box = self._transports[0].team, self._transports[0].box
         self._retardations = np.array([plan.storage[name].retardation for name in self.names])
         self.iterations = 0
-        supplies, self.released = zip(*(each.supply() for each in self._transports), strict=True)
+        supplies, self._supplied = zip(*(each.supply() for each in self._transports), strict=True)
         with self._team.together():
             rows = [self._row(name, each, levels) for name, each in transports.items()]
         rates = np.broadcast_arrays(*(rate for row, _ in rows for rate in row))
@@ -46,10 +47,18 @@ class Group:
         self._offsets = [offset for _, offset in rows]
         self.supply = np.array([f.values + g for f, g in zip(supplies, self._offsets, strict=True)])
 
-    def reacted(self, u: Array) -> list[float]:
-        """This rank's part of the mass that the reactions make in a unit of time."""
-        made = zip(self._transports, at_each_node(self.reactions, u), self._offsets, strict=True)
-        return [transport.mass(linear + offset) for transport, linear, offset in made]
+    def budgets(self, u: Array, measures: bool) -> Iterator[Budget]:
+        """This rank's parts, for a unit of time."""
+        made = at_each_node(self.reactions, u)
+        for index, (transport, budget) in enumerate(
+            zip(self._transports, self._supplied, strict=True)
+        ):
+            rates = made[index] + self._offsets[index]
+            budget.reacted = transport.mass(rates)
+            if measures:
+                budget.enter(transport.outflow(u[index]))
+                budget.note_gain(-transport.mass(rates * transport.is_free))
+            yield budget
 
     def settled(self, initial: Array) -> Array:
         """By iteration. Where the box keeps its mass, the initial fields decide how much."""

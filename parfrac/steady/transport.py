@@ -9,9 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, LowRank, pieces, size_of, whole_box
+from parfrac.arrays import Array, Box, LowRank, size_of
+from parfrac.lines.exponentials import TO_ROUND_OFF
 from parfrac.lines.products import LineProduct
-from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.lines.recurrence import Recurrence
+from parfrac.medium.budget import Budget, credit_of, mass_of_piece
+from parfrac.medium.ends import EndMeter
 from parfrac.medium.lines import in_line_order
 from parfrac.parallel.distributed import Field, Scaled
 from parfrac.parallel.pencils import Pencils
@@ -19,9 +22,10 @@ from parfrac.planning.field_plan import FieldPlan
 from parfrac.problem.axis import Axis
 from parfrac.schemes.context import StepContext
 from parfrac.schemes.symmetric.medium import Medium, corner
-from parfrac.schemes.symmetric.rule import BUNDLE_POINTS, operator
+from parfrac.schemes.symmetric.outflow import Outflow
+from parfrac.schemes.symmetric.rule import Span, StageRule
 from parfrac.schemes.symmetric.sources import Sources, brought_in
-from parfrac.schemes.symmetric.stage import Resolvent
+from parfrac.schemes.symmetric.stage import Means, Resolvent
 from parfrac.schemes.symmetric.stored_inverses import Matrices
 from parfrac.sources.forcing import NotSeparable
 
@@ -39,8 +43,12 @@ class SteadyTransport(ABC):
         self.slowest, self.fastest = math.inf, 0.0
 
     @abstractmethod
-    def supply(self) -> tuple[Field, float]:
-        """f, and this rank's part of the mass that it releases in a unit of time."""
+    def supply(self) -> tuple[Field, Budget]:
+        """f, and this rank's part of what it releases in a unit of time."""
+
+    @abstractmethod
+    def outflow(self, u: Array) -> Array:
+        """This rank's entries for the ledger, of what leaves in a unit of time."""
 
     @abstractmethod
     def _along(self, index: int, field: Field) -> None:
@@ -112,7 +120,7 @@ class UniformTransport(SteadyTransport):
         route = self.plan.route
         return StepContext(self.plan.terms, self.pencils, route.operators, 1.0, route.compresses)
 
-    def supply(self) -> tuple[Field, float]:
+    def supply(self) -> tuple[Field, Budget]:
         unchanged, budget = dict.fromkeys(range(len(self.axes)), _Unchanged()), Budget()
         try:
             with self.team.together():
@@ -124,7 +132,11 @@ class UniformTransport(SteadyTransport):
                 self.plan = self.plan.plain()
             return self.supply()
         self.pencils.combine(field, Scaled(field, 0), *addends)
-        return field, budget.released
+        return field, budget
+
+    def outflow(self, u: Array) -> Array:
+        meter = EndMeter(self.axes, self.pencils)
+        return meter.first_order(meter.moments(self.field_of(u)))
 
     def _along(self, index: int, field: Field) -> None:
         time = 1 / self.slowest  # so long that I + time L loses nothing of L
@@ -164,19 +176,34 @@ class VaryingTransport(SteadyTransport):
         self.slowest, self.fastest = min(-least, sinks or math.inf), max(self.fastest, sinks)
         if sinks:  # a withdrawal is shared out among all the axes
             self.moving = list(range(len(self.axes)))
-        share = pencils.decomposition.share(self.team.rank)
-        self._stored = Matrices(share, pencils.dtype, are_lasting=True)
+        stored = Matrices(pencils.decomposition.share(self.team.rank), pencils.dtype, True)
+        self._means = Means(medium, TO_ROUND_OFF, stored)
         self._resolvents: dict[tuple[int, float], Resolvent] = {}
+        self._transports: dict[tuple[int, tuple[int, ...]], Recurrence] = {}
 
-    def supply(self) -> tuple[Field, float]:
+    def supply(self) -> tuple[Field, Budget]:
         medium, start, field = self._medium, self.plan.settings.start, self.pencils.zeros()
         with self.team.together():
-            released = Sources(medium, 1.0).write_rates(field, start)
+            Sources(medium, 1.0).write_rates(field, start, budget := Budget())
         for index in range(len(self.axes)) if medium.levels.feeds_stages else ():
             medium.walker.walk(water := self.pencils.zeros(), [(index, partial(self._fed, index))])
             field.values[...] += (brought := self.values_of(water))
-            released += self.mass(brought * self.is_free)
-        return field, released
+            budget.release(self.mass(brought * self.is_free) * credit_of((), lambda _: 1.0))
+        return field, budget
+
+    def outflow(self, u: Array) -> Array:
+        outflow = Outflow(self._medium.problem, self._medium.wells)
+        for_a_unit_of_time = StageRule(Span(True, True), 1.0, drains=False)
+
+        def count(index: int, piece: Box, values: Array, out: Array) -> None:
+            out[...], lines = values, self._medium.lines[index][corner(piece)]
+            values = in_line_order(values, index)
+            fluxes = -self._transport(index, piece).leaving(values)
+            outflow.count(for_a_unit_of_time, lines, piece, (values, values), fluxes, 1.0)
+
+        moves = [(index, partial(count, index)) for index in range(len(self.axes))]
+        self._medium.walker.walk(self.field_of(u), [*moves])
+        return outflow.taken()
 
     def _fed(self, index: int, piece: Box, values: Array, out: Array) -> None:
         """What water brings in along one axis, as a rate of u."""
@@ -190,18 +217,19 @@ class VaryingTransport(SteadyTransport):
         self._medium.walker.walk(field, [(index, partial(self._apply_lines, index))])
 
     def _apply_lines(self, index: int, piece: Box, values: Array, out: Array) -> None:
-        stencil, all_lines = self._medium.stencils[index], self._medium.lines[index][corner(piece)]
-        values, out = in_line_order(values, index), in_line_order(out, index)
-        for part in pieces(whole_box(values.shape[::-1]), BUNDLE_POINTS, uncut=[2]):
-            lines, u = all_lines.part(part[1], part[0]), values[part[::-1]]
-            matrices = operator(stencil, lines, u.shape, np.zeros((1, 1, 1)), 1.0)
-            change = matrices.product(np.ascontiguousarray(u).reshape(len(u), -1)) / stencil.shares
-            out[part[::-1]] = change.reshape(u.shape) / lines.porosity
+        lines, out = self._medium.lines[index][corner(piece)], in_line_order(out, index)
+        self._transport(index, piece).multiply(in_line_order(values, index), out)
+        out /= lines.stencil.shares[:, None, None] * lines.porosity
+
+    def _transport(self, index: int, piece: Box) -> Recurrence:
+        if (key := (index, corner(piece))) not in self._transports:
+            self._transports[key] = self._medium.transport(self._medium.lines[index][key[1]])
+        return self._transports[key]
 
     def _resolve(self, field: Field, time: float, order: list[int]) -> None:
         for index in self.moving:
             if (index, time) not in self._resolvents:
-                self._resolvents[index, time] = Resolvent(self._medium, index, time, self._stored)
+                self._resolvents[index, time] = Resolvent(self._means, index, time)
         self._medium.walker.walk(field, [(i, self._resolvents[i, time].solve) for i in order])
 
 

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import pieces, shape_of, whole_box
-from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.arrays import Array, pieces, shape_of, whole_box
+from parfrac.lines.convolutions import end_fluxes
+from parfrac.medium.budget import CROSSED, FED, UNEXPLAINED, WELLS, WITHDRAWN, Budget, mass_of_piece
 from parfrac.medium.held import HeldNodes
 from parfrac.medium.pores import Pores, pore_mass_here
+from parfrac.medium.wells import Wells
 from parfrac.parallel.pencils import Pencils
+from parfrac.planning.field_plan import FieldPlan
 from parfrac.problem.equation import Problem
 from parfrac.schemes.state import RunState
 from parfrac.schemes.steady import Steady
@@ -23,6 +26,7 @@ class Accounts:
     def __init__(self, problem: Problem, pencils: Pencils) -> None:
         self._problem, self._pencils, self._team = problem, pencils, pencils.team
         self._since = 0.0  # the time from which they count, if not the start
+        self._known_wells: dict[int, Wells] = {}
 
     def report(
         self, stepper: Stepper, state: RunState, name: str, mass: float, time: float
@@ -45,10 +49,51 @@ class Accounts:
         # What has reacted counts as lost, like what has left.
         budget = {"initial": initial, "released": released, "reacted": 0.0 - reacted}
         budget |= {"left": initial + released + reacted - remaining, "remaining": remaining}
+        if part.settings.measures:
+            budget |= self._parts(
+                part, state.budgets[name], storage.retardation, budget["left"], time
+            )
         # A power law fills for ever, so its steady state has no immobile mass to tell.
         if storage.zone_names and not (is_steady and storage.capacity == math.inf):
             budget["immobile"] = immobile
         return budget | ({"since": self._since} if self._since else {})
+
+    def _parts(
+        self, plan: FieldPlan, budget: Budget, retardation: float, left: float, time: float
+    ) -> dict[str, float]:
+        """What the fluxes say of the mass that has left, if they have been measured throughout."""
+        problem, wells = plan.terms.problem, self._wells(plan.problem)
+        ledger = retardation * self._team.sum(_padded(budget.ledger, WELLS + len(wells.positions)))
+        if not np.isfinite(ledger).all():
+            return {}
+        crossed = ledger[CROSSED]
+        for end in np.flatnonzero(ledger[FED]):  # some of it jumps straight to the far end
+            sent = end_fluxes(problem.axes[end // 2])[:, -(end % 2)]
+            crossed[end - end % 2 :][:2] -= ledger[FED][end] * sent / sent.sum()
+        imbalance = left - crossed.sum() - ledger[WITHDRAWN]
+        if held := HeldNodes(problem):
+            # What the held nodes themselves have stored, lost or been given has crossed their ends.
+            shares = held.shares(time)
+            crossed += (imbalance + ledger[UNEXPLAINED]) * shares
+            imbalance = -ledger[UNEXPLAINED]
+        parts = {
+            f"left_{name}_{side}": crossed[2 * index + k]
+            for index, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True))
+            for k, side in enumerate(("low", "high"))
+            if axis.ends[k].is_exit
+        }
+        if problem.withdrawal is not None:
+            parts["withdrawn"] = ledger[WITHDRAWN]
+            for position, taken in zip(wells.positions, ledger[WELLS:], strict=True):
+                parts[f"withdrawn_at_{'_'.join(f'{at:.9g}' for at in position)}"] = taken
+        return {
+            key: float(value) + 0.0 for key, value in (parts | {"imbalance": imbalance}).items()
+        }
+
+    def _wells(self, problem: Problem) -> Wells:
+        if (key := id(problem.withdrawal)) not in self._known_wells:
+            self._known_wells[key] = Wells(problem, self._pencils)
+        return self._known_wells[key]
 
     def _held_porosity(self, name: str) -> float:
         """The mean over the nodes on a field's value ends."""
@@ -67,13 +112,27 @@ class Accounts:
     def saved(self, state: RunState) -> dict[str, Any]:
         """The entries for a checkpoint's progress."""
         mine = [value for budget in state.budgets.values() for value in budget.sums]
-        return {"budget": self._team.sum(mine).tolist(), "budget_since": self._since}
+        (length,) = self._team.agree(max(len(each.ledger) for each in state.budgets.values()))
+        ledgers = self._team.sum([_padded(b.ledger, int(length)) for b in state.budgets.values()])
+        return {
+            "budget": self._team.sum(mine).tolist(),
+            "budget_since": self._since,
+            "ledgers": ledgers.tolist() if np.isfinite(ledgers).all() else None,
+        }
 
     def restore(self, state: RunState, progress: Mapping[str, Any], time: float) -> None:
         if "budget" in progress:
             sums = (np.reshape(progress["budget"], (-1, 3)) * self._team.is_root).tolist()
             state.budgets = {n: Budget(*s) for n, s in zip(state.budgets, sums, strict=True)}
             self._since = progress["budget_since"]
+            # The second release measured no fluxes, so they stay unknown for its runs.
+            ledgers = progress.get("ledgers") or [[math.nan]] * len(sums)
+            for budget, ledger in zip(state.budgets.values(), ledgers, strict=True):
+                budget.enter(np.array(ledger) * self._team.is_root)
         else:  # a checkpoint of the first release has none
             state.budget = Budget(pore_mass_here(self._problem, self._pencils, state.u))
             self._since = time
+
+
+def _padded(ledger: Array, length: int) -> Array:
+    return np.pad(ledger, (0, max(0, length - len(ledger))))[:length]

@@ -10,6 +10,7 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.caching import Recent
+from parfrac.errors import RunError
 from parfrac.medium.filling import fill
 from parfrac.medium.held import HeldNodes
 from parfrac.planning.plan import Motion
@@ -28,6 +29,10 @@ from parfrac.stepping.trial_run import calibrate
 _LEAPS_KEPT = 3
 # With a tolerance, rows for the probes come with the steps, so even exact ones are kept short.
 _EXACT_STEPS_WITH_PROBES = 128
+
+
+class _Interrupted(RunError):
+    """The job must stop before a leap is set up."""
 
 
 class Mover:
@@ -103,7 +108,7 @@ class Leaping(Mover):
 
     def _whole_steps(self, wanted: int, allowed: int) -> Array | None:
         route = self.run.plan.route
-        count = route.leaps.length(wanted) if route.leaps else 1
+        count = route.leaps.length(min(wanted, self.run.longest_leap)) if route.leaps else 1
         if count > 1 and route.scheme is Factored:
             self._leap(count)
         else:
@@ -115,8 +120,19 @@ class Leaping(Mover):
         scheme = transport.scheme(run.settings.step)
         assert isinstance(scheme, Factored)
         weightings = run.curves.probes.weightings if run.curves else []
-        with run.team.together():
-            leap = self._leaps.get(count, partial(Leap, scheme, count, weightings))
+
+        def pause() -> None:
+            if run.must_stop():
+                raise _Interrupted("a leap was given up")
+
+        try:
+            with run.team.together():
+                leap = self._leaps.get(count, partial(Leap, scheme, count, weightings, pause))
+        except _Interrupted:
+            if run.settings.wall_time < math.inf:  # or the next job might spend its time here too
+                run.longest_leap = math.isqrt(count)
+            self._step(1, 1)
+            return
         with transport.own_state(run.state) as own:
             readings = leap.take(own, run.time)
         self._arrive_with(readings)

@@ -1,9 +1,11 @@
 """A run's fields, and how far they have got."""
 
+from collections.abc import Callable
+
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.plan import Plan
-from parfrac.planning.settings import Position
+from parfrac.planning.settings import MAX_STEPS, Position
 from parfrac.stepping.curves import Curves
 from parfrac.stepping.stepper import Stepper
 
@@ -24,6 +26,9 @@ class Run:
         self.time_error = 0.0  # with a tolerance, as its trial run measured it
         self.iterations = 0  # that a steady state took
         self.longest_step = self.last_step = self.settings.step  # counting earlier jobs too
+        self.longest_leap = MAX_STEPS
+        # Whether this rank knows that the job is to end; long work asks it now and then.
+        self.must_stop: Callable[[], bool] = lambda: False
         self.stepper = Stepper(plan, pencils)
         self.state = self.stepper.new_state()
 

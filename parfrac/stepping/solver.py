@@ -92,6 +92,7 @@ class Solver(Run):
         record = self._accounts.saved(self.state) | {
             "memory_span": self.settings.memory_span or self.settings.duration,
             "steps": [self.last_step, self.longest_step],
+            "longest_leap": self.longest_leap,
         }
         if self.settings.tolerance:
             record |= {"position": str(self.position), "end": self.settings.end}
@@ -102,6 +103,7 @@ class Solver(Run):
     def resume(self, index: int, time: float, progress: Mapping[str, Any]) -> None:
         """Go on from fields that were saved at `time` after `index` steps, with `progress`."""
         self.index, self.position = index, self.settings.position_of(time)
+        self.longest_leap = progress.get("longest_leap", self.longest_leap)
         if index:
             self.last_step, longest = progress.get("steps", [time / index] * 2)
             self.longest_step = max(

@@ -66,13 +66,12 @@ class Transport:
         fields = {"u": field or state.fields[self._name]}
         if self._is_alone:  # nothing comes between its steps, and a scheme may swap its fields
             fields = dict(zip(("u", "previous"), state.fields.values(), strict=False))
-            own.last_mass = budget.last_mass
+            own.last_mass, own.last_moments = budget.last_mass, budget.last_moments
         yield (part := RunState(fields, state.work, {"u": own}))
         if self._is_alone:
             state.fields = dict(zip(state.fields, part.fields.values(), strict=True))
-            budget.last_mass = part.budget.last_mass
-        budget.released += self._weight * part.budget.released
-        budget.reacted += self._weight * part.budget.reacted
+            budget.last_mass, budget.last_moments = part.budget.last_mass, part.budget.last_moments
+        budget.add(part.budget, self._weight)
 
     def try_out(self, state: RunState, start: float, length: float) -> None:
         """Set up for a step, and evaluate what it will."""
@@ -121,9 +120,8 @@ class Transport:
 
     def _new_scheme(self, length: float) -> Scheme:
         terms, route = self.plan.terms, self.plan.route
-        context = StepContext(
-            terms, self._pencils, route.operators, length, route.compresses, route.shift
-        )
+        how = route.compresses, route.shift, self.plan.settings.measures
+        context = StepContext(terms, self._pencils, route.operators, length, *how)
         with self._team.together():
             scheme = route.scheme(context)
         return scheme

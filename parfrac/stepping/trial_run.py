@@ -37,7 +37,7 @@ def calibrate(stepper: Stepper) -> Calibration:
         return _search(stepper)
     with team.together():
         problem = regridded(plan.problem, [min(count, most) for count in cells])
-        coarse = make_plan(problem, replace(plan.settings, output=None), team.size)
+        coarse = make_plan(problem, replace(plan.settings, output=None, measures=False), team.size)
     threads, precision = stepper.pencils.threads, plan.settings.precision
     with Pencils(team, coarse.decomposition, threads, precision).connected() as pencils:
         return _search(Stepper(coarse, pencils))

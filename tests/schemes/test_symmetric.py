@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
+from parfrac.lines.varying import iteration
 from scipy.integrate import solve_ivp
 
 import parfrac as pf
-from parfrac.lines.varying import iteration
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(the cell Peclet|the velocity varies|a step of|the flow (enters|converges))"

@@ -2,16 +2,23 @@
 
 import itertools
 import math
+from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from parfrac.arrays import Box
+from parfrac.lines.entries import DIAGONAL, Entries, entries_of
+from parfrac.lines.exponentials import TO_ROUND_OFF, Accuracy
+from parfrac.lines.recurrence import Recurrence
+from parfrac.lines.states import States
 from parfrac.lines.stencil import LineStencil
-from parfrac.medium.lines import Lines, lines_of
+from parfrac.medium.lines import Lines, at_places, lines_of
 from parfrac.medium.pores import Pores
 from parfrac.medium.sampling import Sample
+from parfrac.medium.wells import Wells
 from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.walk import Walker
 from parfrac.reactions.equation_terms import Terms
@@ -51,8 +58,9 @@ class Medium:
     def __init__(self, terms: Terms, pencils: Pencils) -> None:
         self.terms, self.problem, self.pencils = terms, terms.problem, pencils
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the
-        # arrays of each bundle of lines are mapped anew, which costs a third of a step.
+        # temporary arrays of each piece are mapped anew.
         np.empty(1 << 21)
+        self._states: dict[Hashable, States] = {}
         self.walker, self.pores = Walker(pencils), Pores.of(self.problem)
         self.stencils = [LineStencil(axis) for axis in self.problem.axes]
         self.levels = Levels(self.problem, terms.schedule)
@@ -70,6 +78,31 @@ class Medium:
             medium = _in_use[key] = cls(terms, pencils)
         return medium
 
+    @cached_property
+    def wells(self) -> Wells:
+        """All ranks must first ask for them together."""
+        return Wells(self.problem, self.pencils)
+
+    def entries(self, lines: Lines, accuracy: Accuracy, factor: float) -> Entries:
+        """`factor` L for some of its lines, with the reaction that they take along."""
+        stencil, system = lines.stencil, lines.system
+        if (key := (lines.index, system.used, accuracy)) not in self._states:
+            # The same fit on every rank, whether or not its own lines have walls.
+            may_have_walls = "porosity" in self.problem.gridded
+            self._states[key] = States(stencil, system.used, accuracy, may_have_walls)
+        walls = None if lines.walls is None else at_places(lines.walls, stencil.size + 1)
+        entries = entries_of(system, self._states[key], factor, walls)
+        # In the pointwise form, the drained water takes u along.
+        for sign, rate in [(1, lines.rate), *([] if stencil.is_flux else [(-1, lines.drain)])]:
+            if rate.any():
+                entries.add(DIAGONAL, at_places(rate, stencil.size), sign * factor * stencil.shares)
+        return entries
+
+    def transport(self, lines: Lines) -> Recurrence:
+        """L for some of its lines, to multiply by. Its rows have their shares of a cell."""
+        entries = self.entries(lines, TO_ROUND_OFF, 1.0)
+        return Recurrence(lines.axis, entries, True, self.pencils.threads)
+
     def bring_to(self, time: float) -> None:
         """Sample it, unless it is as it was. All ranks must call this together."""
         if self.time == time or (self.time is not None and not self.problem.varies_in_time):
@@ -84,7 +117,8 @@ class Medium:
             for index, this in enumerate(self.walker.passes):
                 for piece in this.pieces:
                     sample = Sample(self.problem, piece.box, time)
-                    lines = self.lines[index][corner(piece.box)] = lines_of(sample, index)
+                    lines = lines_of(sample, index, self.stencils[index])
+                    self.lines[index][corner(piece.box)] = lines
                     limits, reacts = limits.with_lines(lines), reacts or bool(lines.rate.any())
                     for other in {*range(count)} - {index}:
                         later = max(index, other)

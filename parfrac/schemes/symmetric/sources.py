@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 
 from parfrac.arrays import Array, Box, shape_of
-from parfrac.medium.budget import Budget, mass_of_piece
+from parfrac.medium.budget import Budget, credit_of, mass_of_piece
 from parfrac.medium.lines import Lines, in_line_order
 from parfrac.medium.sampling import Sample
 from parfrac.parallel.distributed import Addend, Field, Scaled, Separable
 from parfrac.problem.equation import FROM_EXACT
 from parfrac.schemes.symmetric.medium import Medium, corner
-from parfrac.schemes.symmetric.rule import operator
+from parfrac.schemes.symmetric.outflow import Outflow
 from parfrac.schemes.symmetric.stage import Stage
 from parfrac.separable.generator import mean_decay
 from parfrac.sources.manufactured import varying_terms
@@ -45,7 +45,8 @@ def brought_in(
 class Sources:
     """The share of the sources in one step. It is kept while nothing in it changes but its size."""
 
-    def __init__(self, medium: Medium, step: float) -> None:
+    def __init__(self, medium: Medium, step: float, outflow: Outflow | None = None) -> None:
+        self._outflow = outflow
         self._medium, self._step, self._pencils = medium, step, medium.pencils
         self._source, self._problem = medium.terms.source, medium.problem
         self._z = medium.terms.decay * step
@@ -56,7 +57,8 @@ class Sources:
         self._is_lasting = not changing and not any(face.changes for face in self._problem.faces)
         self._field: Field | None = None
         self._strengths: Array | None = None
-        self._mass = 0.0
+        # For a unit of time: what it releases, and what of that leaves within the step.
+        self._credit = self._lost = np.zeros(0)
 
     def __bool__(self) -> bool:
         return bool(self._source or self._medium.levels.holds_values)
@@ -70,18 +72,23 @@ class Sources:
             self._assemble(field, strengths, start)
             self._medium.walker.walk(field, [(s.index, partial(_halfway, s)) for s in stages])
             self._strengths, multiple = strengths, 1.0
+            self._lost = self._outflow.taken() if self._outflow else self._lost
         assert self._field is not None and multiple is not None
-        budget.released += multiple * self._step * self._mass
+        budget.release(multiple * self._step * self._credit)
+        budget.enter(multiple * self._step * self._lost)
         return Scaled(self._field, multiple * self._step * mean_decay(self._z))
 
-    def write_rates(self, field: Field, start: float) -> float:
-        """Put the sources into a field as a rate of u, and return this rank's part of the mass."""
-        strengths, mass = self._strengths_from(start), 0.0
+    def write_rates(self, field: Field, start: float, budget: Budget) -> None:
+        """Put the sources into a field as a rate of u, and count them for a unit of time."""
+        strengths = self._strengths_from(start)
         for piece in self._pencils.pieces(field):
             pores = self._medium.pores.at(piece)
             field.part(piece)[...] = rates = self._rates(piece, strengths, start, pores)
-            mass += mass_of_piece(self._problem.axes, (rates * pores).T, piece)
-        return mass
+            budget.release(self._credit_of(rates * pores, piece))
+
+    def _credit_of(self, masses: Array, piece: Box) -> Array:
+        axes = self._problem.axes
+        return credit_of(axes, partial(mass_of_piece, axes, masses.T, piece))
 
     def _strengths_from(self, start: float) -> Array:
         """The mean rate of each of the source's terms in a step."""
@@ -107,12 +114,12 @@ class Sources:
         """Put the source, as a rate of u, in a field."""
         medium, pencils, holds = self._medium, self._pencils, self._medium.levels.holds_values
         pencils.relabel(field, medium.walker.passes[0 if holds else -1].layout)
-        self._mass = 0.0
+        self._credit = credit_of((), lambda _: 0.0)
         with pencils.team.deferring():
             for piece in pencils.pieces(field):
                 pores = medium.pores.at(piece)
                 rates = self._rates(piece, strengths, start, pores)
-                self._mass += mass_of_piece(self._problem.axes, (rates * pores).T, piece)
+                self._credit += self._credit_of(rates * pores, piece)
                 for where, before, after in self._held(piece, start):
                     rates[where] = (after - before) / self._step * (pores[where] > 0)
                 field.part(piece)[...] = rates
@@ -176,11 +183,9 @@ class Sources:
             )
 
         lines: Lines = medium.lines[index][corner(piece)].mapped(chosen)
-        stencil, levels = medium.stencils[index], levels[:, None, *at]
-        change = operator(stencil, lines, levels.shape, np.zeros((1, 1, 1)), 1.0).product(
-            levels[:, 0]
-        )
-        change /= stencil.shares
+        levels = levels[:, None, *at]
+        medium.transport(lines).multiply(levels, product := np.empty(levels.shape))
+        change = product[:, 0] / lines.stencil.shares[:, None]
         weight = math.exp(self._z / 2) / mean_decay(self._z)
         for rows, mass in brought_in(medium, index, piece, start, self._step):
             change[rows] += weight * chosen(mass)[:, 0]
@@ -189,7 +194,7 @@ class Sources:
 
 def _halfway(stage: Stage, piece: Box, values: Array, out: Array) -> None:
     """The mean of the masses before and after a stage."""
-    stage.apply(piece, values, out)
+    stage.apply(piece, values, out, weight=0.5)
     a, b = stage.rule.roots(stage.lines(piece))
     before, out = in_line_order(values, stage.index), in_line_order(out, stage.index)
     out += before if a is b else before * (a / b) ** 2

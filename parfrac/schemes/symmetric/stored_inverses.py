@@ -1,86 +1,66 @@
-"""Stored matrices for a stage: one for each run of lines that are alike, or one for each line.
+"""Stored matrices for a stage, one for each layer of lines that are alike.
 
 Whether to store them follows from counts, never from a timing.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from parfrac.arrays import Array, pieces, whole_box
-from parfrac.lines import gemm
-from parfrac.medium.lines import Lines, in_line_order
+from parfrac.arrays import Array
+from parfrac.lines import compiled, gemm
+from parfrac.lines.recurrence import Recurrence
+from parfrac.medium.lines import Lines
 from parfrac.overrides import OVERRIDES
-from parfrac.parallel.distributed import lines_along
-from parfrac.parallel.passes import piece_points
 
 # A rank's matrices may take this many shares of a field, or so many entries if that is more.
-_SHARES, _ENTRIES = 4.5, 1 << 22
-# A run of fewer lines is not worth a GEMM, and a longer line is not worth a matrix to itself.
-_SHORTEST_RUN, _LONGEST_OWN = 8, 160
-# In nanoseconds: an entry of a matrix, and its inversion for each unknown; a value that is
-# iterated, and the calls of an iteration.
-_AN_ENTRY, _INVERTING, _A_VALUE, _THE_CALLS = 40, 0.1, 120, 1.5e6
+_SHARES, _ENTRIES = 2.0, 1 << 22
+# A layer of fewer lines is not worth a GEMM.
+_THINNEST = 8
+# In nanoseconds: a matrix entry, its inversion for each unknown, and its product with a value.
+_AN_ENTRY, _INVERTING, _A_PRODUCT = 60, 0.1, 0.04
+# The recurrence, compiled and in NumPy: a value, more for each pair of states, and NumPy's calls.
+_COMPILED, _IN_NUMPY = (8, 0.15, 0), (60, 5, 6e4)
 # For how many steps a matrix is taken to last, if the coefficients do not change.
-_LASTING = 30
-_ENTRIES_AT_ONCE = 1 << 17
+_LASTING = 100
 # In a larger share, the values of a line along z lie so far apart that a GEMM had better pack them.
 _CACHED_SHARE = 1 << 19
 # Subnormal numbers slow a GEMM many times over on some processors.
 _NEGLIGIBLE = {8: 1e-150, 4: 1e-19}
 
 
-class StoredMaps(Protocol):
-    """The matrices of a piece's lines."""
-
-    def apply(self, index: int, values: Array, out: Array) -> None:
-        """Map a piece along an axis."""
-
-
 @dataclass(frozen=True)
 class PerLayer:
-    """Matrices for runs along the slower of the two other axes, or along the faster."""
+    """For layers along the slower of the two other axes, or the faster: a matrix, and flux rows."""
 
     along_slow: bool
-    runs: list[tuple[slice, Array]]
+    layers: list[tuple[slice, Array, Array]]
     batch: int  # the lines in one GEMM, or 0 for all
 
-    def apply(self, index: int, values: Array, out: Array) -> None:
-        if self.along_slow:
-            is_one = len(self.runs) == 1
-            planes = (
-                lines_along(each, index)[None]
-                if is_one
-                else in_line_order(each, index).swapaxes(0, 1)
-                for each in (values, out)
+    def stage(self, values: Array, out: Array, fluxes: Array | None = None) -> None:
+        for part, target in enumerate([out] if fluxes is None else [out, fluxes]):
+            if not self.along_slow:
+                for span, *matrices in self.layers:
+                    some = values[..., span]
+                    product = matrices[part] @ some.reshape(len(some), -1)
+                    target[..., span] = product.reshape(-1, *some.shape[1:])
+                continue
+            is_one = (
+                len(self.layers) == 1 and values.strides[1] == values[0, 0].size * values.strides[2]
             )
-            pairs = list(zip(*(gemm.batches(each, self.batch) for each in planes), strict=True))
-            for run, matrix in self.runs:
+            planes = (
+                each.reshape(1, len(each), -1) if is_one else each.swapaxes(0, 1)
+                for each in (values, target)
+            )
+            batch = 0 if part else self.batch
+            pairs = list(zip(*(gemm.batches(each, batch) for each in planes), strict=True))
+            for span, *matrices in self.layers:
                 for some, product in pairs:
-                    np.matmul(matrix, some[run], product[run])
-            return
-        values, out = in_line_order(values, index), in_line_order(out, index)
-        for run, matrix in self.runs:
-            part = values[..., run]
-            out[..., run] = (matrix @ part.reshape(len(part), -1)).reshape(part.shape)
-
-
-@dataclass(frozen=True)
-class PerLine:
-    """Matrices indexed [slow, fast, row, column]."""
-
-    matrices: Array
-
-    def apply(self, index: int, values: Array, out: Array) -> None:
-        lines = np.ascontiguousarray(in_line_order(values, index).transpose(1, 2, 0))
-        in_line_order(out, index).transpose(1, 2, 0)[...] = (self.matrices @ lines[..., None])[
-            ..., 0
-        ]
+                    np.matmul(matrices[part], some[span], product[span])
 
 
 def room_for_matrices(share: int) -> float:
@@ -91,14 +71,8 @@ def room_for_matrices(share: int) -> float:
 def entries_wanted(size: int, differing: Sequence[int], share: int) -> float:
     """About the entries of a stage whose lines differ along axes of these lengths; 0 for none."""
     count, lines = math.prod(differing), share // max(1, size)
-    if len(differing) < 2 and (not differing or lines >= _SHORTEST_RUN * count):
-        return size**2 * count * (size**2 <= room_for_matrices(share))
-    in_a_piece = min(count, piece_points(size) // size)
-    return (
-        size**2
-        * count
-        * (size <= _LONGEST_OWN and in_a_piece * size**2 <= room_for_matrices(share))
-    )
+    is_layered = len(differing) < 2 and (not differing or lines >= _THINNEST * count)
+    return size**2 * count * (is_layered and size**2 <= room_for_matrices(share))
 
 
 class Matrices:
@@ -107,63 +81,47 @@ class Matrices:
     def __init__(self, share: int, dtype: DTypeLike, are_lasting: bool) -> None:
         self._room, self._dtype = room_for_matrices(share), np.dtype(dtype)
         self._share, self._uses = share, _LASTING if are_lasting else 1
-        self._kept: dict[Hashable, Array] = {}
+        self._kept: dict[Hashable, tuple[Array, Array]] = {}
         self._in_batches, self.entries = gemm.gains_from_batches(), 0
 
-    def maps(
-        self,
-        index: int,
-        name: Hashable,
-        lines: Lines,
-        shape: tuple[int, ...],
-        build: Callable[[Lines], Array],
-    ) -> StoredMaps | None:
-        """The stored matrices for lines of this shape; None if those are better iterated."""
-        if OVERRIDES.iterates_lines:
+    def for_layers(
+        self, name: Hashable, lines: Lines, shape: tuple[int, ...], recurrence: Recurrence
+    ) -> PerLayer | None:
+        """For lines of this shape; None if the recurrence is the better way."""
+        size, count, layers = shape[0], math.prod(shape[1:]), _layers(lines, shape)
+        is_thin = len(layers) > 1 and count < _THINNEST * len(layers)
+        if OVERRIDES.stores_no_inverses or not layers or is_thin:
             return None
-        size, count = shape[0], math.prod(shape[1:])
-        along_slow, runs = lines.spread[1] == 1, _runs(lines, shape)
-        if runs and (len(runs) == 1 or count >= _SHORTEST_RUN * len(runs)):
-            firsts = [slice(run.start, run.start + 1) for run in runs]
-            wanted = [lines.part(first, first) for first in firsts]
-        elif size <= _LONGEST_OWN and math.prod(lines.spread) * size**2 <= self._room:
-            runs, wanted = [], [lines]
-        else:
-            return None
+        firsts = (lines.part(*[slice(span.start, span.start + 1)] * 2) for span in layers)
         keys = [
             (name, *each.dispersion, *((v.shape, v.tobytes()) for v in each.arrays))
-            for each in wanted
+            for each in firsts
         ]
-        new = {key: each for key, each in zip(keys, wanted, strict=True) if key not in self._kept}
-        entries = size**2 * sum(math.prod(each.spread) for each in new.values())
-        saved = self._uses * (_THE_CALLS + _A_VALUE * size * count)
-        if self.entries + entries > self._room or entries * (_AN_ENTRY + _INVERTING * size) > saved:
+        new = {key: span for key, span in zip(keys, layers, strict=True) if key not in self._kept}
+        states, entries = recurrence.entries.states, size**2 * len(new)
+        a_value, a_pair, a_row = _COMPILED if compiled.loops() else _IN_NUMPY
+        saved = a_value + a_pair * (states.lower + 1) * (states.upper + 1) - _A_PRODUCT * size
+        saved = self._uses * size * (saved * count + a_row)
+        if (
+            self.entries + entries > self._room
+            or entries * (_AN_ENTRY + _INVERTING * size) >= saved
+        ):
             return None
         self.entries += entries
-        self._kept |= {
-            key: self._built(each, size, build, index == 0 and bool(runs))
-            for key, each in new.items()
-        }
-        if not runs:
-            return PerLine(self._kept[keys[0]])
-        matrices = [self._kept[key][0, 0] for key in keys]
-        in_batches = self._in_batches and (index < 2 or self._share <= _CACHED_SHARE)
-        batch = gemm.batch_size(matrices[0], index == 0) if in_batches else 0
-        return PerLayer(along_slow, list(zip(runs, matrices, strict=True)), batch)
-
-    def _built(
-        self, lines: Lines, size: int, build: Callable[[Lines], Array], by_column: bool
-    ) -> Array:
-        """A GEMM is quickest if the matrix lies in memory as the lines do."""
-        matrices = np.empty((*lines.spread, size, size), self._dtype).swapaxes(-1, -1 - by_column)
-        for part in pieces(whole_box(lines.spread[::-1]), max(1, _ENTRIES_AT_ONCE // size**2)):
-            built = build(lines.part(*part[::-1]))
+        is_along_x = lines.index == 0
+        for key, span in new.items():
+            (built,) = recurrence.matrices(*[np.array([span.start])] * 2)
             built[np.abs(built) < _NEGLIGIBLE[self._dtype.itemsize]] = 0
-            matrices[part[::-1]] = built.reshape(matrices[part[::-1]].shape)
-        return matrices
+            # A GEMM is quickest if the matrix lies in memory as the lines do.
+            matrix = np.array(built[:size], self._dtype, order="F" if is_along_x else "C")
+            self._kept[key] = matrix, built[size:].astype(self._dtype)
+        in_batches = self._in_batches and (lines.index < 2 or self._share <= _CACHED_SHARE)
+        batch = gemm.batch_size(self._kept[keys[0]][0], is_along_x) if in_batches else 0
+        listed = [(span, *self._kept[key]) for span, key in zip(layers, keys, strict=True)]
+        return PerLayer(lines.spread[1] == 1, listed, batch)
 
 
-def _runs(lines: Lines, shape: tuple[int, ...]) -> list[slice]:
+def _layers(lines: Lines, shape: tuple[int, ...]) -> list[slice]:
     """The runs of equal lines; none if the lines differ along both of the other axes."""
     if min(lines.spread) > 1:
         return []

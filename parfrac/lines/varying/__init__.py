@@ -1,1 +1,0 @@
-"""Lines whose coefficients differ from one to the next."""
