@@ -57,19 +57,22 @@ class Model:
         grid, cells = self.grid, self.grid.numbers(box)
         bottom, top = grid.levels(cells)
         thickness = np.where(grid.is_active(cells), top - bottom, 0)
+        # Under THICKSTRT a confined cell is partly full too, and only the budget file says so.
+        saved = self.budget.saturation
+        share = saved.at(cells, "SAT") if saved else np.ones(cells.shape)
         if (convertible := grid.is_convertible(cells)).any():
             if self.heads:
-                share = (self.heads(box) - bottom) / np.where(convertible, thickness, 1)
-            elif self.budget.saturation:
-                share = self.budget.saturation.at(cells, "SAT")
-            else:
+                below = (self.heads(box) - bottom) / np.where(convertible, thickness, 1)
+                share = np.where(convertible, below, share)
+            elif not saved:
                 raise InputError(
                     f"the water table may lie inside {grid.place(cells[convertible][0])} "
                     '(ICELLTYPE is not 0); add heads = { file = "model.hds" }, or run the flow '
                     "model with SAVE_SATURATION"
                 )
+        if (share[thickness > 0] < 1).any():
             is_passed = self._inflows(box).any(axis=(0, 1))
-            thickness *= np.where(convertible, share.clip(_LEAST_SATURATION * is_passed, 1), 1)
+            thickness *= share.clip(_LEAST_SATURATION * is_passed, 1)
         return thickness * (math.prod(grid.widths) / math.prod(self.spacings))
 
     def darcy_flux(self, axis: int, box: Box) -> Array:

@@ -185,6 +185,18 @@ def test_saturation_and_storage_come_from_the_budget():
     assert run(made, 10, 2).gather() == pytest.approx([1, 1, 1, 0])
 
 
+@pytest.mark.parametrize(("heads", "last"), [({}, 5), ({"heads": 49.5}, 7.5)])
+def test_a_confined_cell_is_as_full_as_the_budget_says(heads, last):
+    """As under THICKSTRT. Only the last cell follows the heads."""
+    active = np.ones((1, 1, 4), bool)
+    rows = [((0, 0, i), 0, share) for i, share in enumerate([0.25, 0.25, 1, 0.5])]
+    more = mf.list_record("DATA-SAT", "NPF", active.shape, rows, ["sat"])
+    for kinds, expected in (([0, 0, 0, 0], 5), ([0, 0, 0, 1], last)):
+        mf.save_model(active, [((0, 0, 0), 1.0)], (0, 0, 3), more=more, ICELLTYPE=kinds)
+        made = problem([(0, 40)], [4], **heads)
+        assert sampled(made, made.porosity)[[0, 1, 2, 4]].tolist() == [2.5, 2.5, 6.25, expected]
+
+
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
