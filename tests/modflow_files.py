@@ -52,6 +52,16 @@ def save_grid(active, kind="DIS", **changes):
     Path("model.dis.grb").write_bytes(header.encode() + data)
 
 
+def save_heads(heads):
+    layers, rows, columns = heads.shape
+    with Path("model.hds").open("wb") as file:
+        for layer in range(layers):
+            file.write(
+                struct.pack("<2i2d16s3i", 1, 1, 1, 1, b"HEAD".ljust(16), columns, rows, layer + 1)
+            )
+            file.write(heads[layer].astype("<f8").tobytes())
+
+
 def array_record(kind, values, step=1):
     header = struct.pack(
         "<2i16s4i3d", step, 1, kind.rjust(16).encode(), np.size(values), 1, -1, 1, 1, step, step

@@ -31,7 +31,7 @@ def layer_field(path: Path) -> Stored:
     # Some compilers put the length of each header and layer before and after it.
     for marker, (before, width) in itertools.product((4, 0), _KINDS):
         counts_at, header = marker + before + 16, before + 28 + 2 * marker
-        if marker and int.from_bytes(start[:4], "little") != before + 28:
+        if size < header or (marker and int.from_bytes(start[:4], "little") != before + 28):
             continue
         columns, rows, first = np.frombuffer(start, "<i4", 3, counts_at).tolist()
         stride = header + rows * columns * width + 2 * marker

@@ -10,14 +10,17 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.inputs.modflow_grid import Grid, Numbers
+from parfrac.inputs.modflow_grid import CUT_SHORT, Grid, Numbers, check_whole
 from parfrac.inputs.orientation import pick_record
 from parfrac.inputs.raw import RawArray
 from parfrac.inputs.stored import PIECE_POINTS
+from parfrac.inputs.text import read_bytes
 
 # A cell's water may be out of balance by this share of what passes it, plus a tenth of that share
 # of what passes the busiest cell: a flow model only converges so far.
 _IMBALANCE = 0.01
+# A file's first label, after the step and the period, is one of these. Older MODFLOWs have others.
+_FIRST_LABELS = (b"FLOW-JA-FACE", b"STO-", b"CSUB-")
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,12 @@ def read_budget(path: Path, record: int | None, grid: Grid) -> Budget:
         for header, offset in zip(headers, offsets, strict=True)
         if (header["kper"], header["kstp"]) == step
     ]
+    check_whole(package.data for package in found)
     faces = next((p for p in found if p.kind == "FLOW-JA-FACE" and not p.data.dtype.names), None)
     if faces is None:
         raise InputError(
             "it has no flows between cells (FLOW-JA-FACE); give the budget file of a MODFLOW 6 "
-            "flow model with SAVE_FLOWS in its name file"
+            "flow model with SAVE_FLOWS in its name file, and see that it is not cut short"
         )
     if faces.data.shape != grid["JA"].shape:
         raise InputError(
@@ -106,7 +110,9 @@ def _index(path: Path) -> tuple[Any, Any]:
         try:
             with CellBudgetFile(path, precision="double") as file:
                 headers, offsets = file.recordarray, file.iposarray
-        except (ValueError, IndexError):
+        except (ValueError, IndexError, EOFError):
+            if read_bytes(path, 24)[8:].lstrip().startswith(_FIRST_LABELS):
+                raise InputError(CUT_SHORT) from None
             headers = offsets = ()
     if not len(headers) or not np.isin(headers["imeth"], (1, 6)).all():
         raise InputError("it is no whole budget file of MODFLOW 6; give the flow model's .cbc")
@@ -143,5 +149,5 @@ def _check_balance(budget: Budget, grid: Grid) -> None:
         raise InputError(
             f"the water of {grid.place(worst[1])} is out of balance by {worst[2]:.3g}; put "
             "SAVE_FLOWS in the model's name file, so that every package saves its flows, and see "
-            "that the model converged"
+            "that the model converged and that the file is not cut short"
         )

@@ -4,7 +4,7 @@ Of the columns, rows and layers, those with several cells are x, y and z, to the
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,6 +20,7 @@ from parfrac.inputs.text import read_bytes
 Numbers: TypeAlias = NDArray[np.intp]  # of cells, from 0, in MODFLOW's order
 
 DIRECTIONS = ("columns", "rows", "layers")
+CUT_SHORT = "it is cut short; copy it again, or run the flow model to its end"
 _LINE = 50
 _KINDS = {"INTEGER": "<i4", "SINGLE": "<f4", "DOUBLE": "<f8", "CHARACTER": "S1"}
 # Cells count as alike if their sizes differ by less than this share, as typed numbers may.
@@ -122,11 +123,22 @@ def read_grid(path: Path) -> tuple[Grid, list[tuple[float, float]]]:
     return grid, [ranges[direction] for direction in grid.directions]
 
 
+def check_whole(arrays: Iterable[RawArray]) -> None:
+    """Refuse a file that ends before one of these arrays does."""
+    try:
+        for array in arrays:
+            array.mapped()
+    except EOFError:
+        raise InputError(CUT_SHORT) from None
+
+
 def _arrays(path: Path) -> dict[str, RawArray]:
     """Where each array lies: a header of text lines defines them in their order."""
     start = read_bytes(path, 4 * _LINE).split()
     if start[:1] != [b"GRID"]:
         raise InputError("it is no binary grid file of MODFLOW 6; give the model's .dis.grb")
+    if path.stat().st_size < 4 * _LINE:
+        raise InputError(CUT_SHORT)
     if start[1] != b"DIS":
         raise InputError(
             f"its grid is unstructured ({start[1].decode()}), and parfrac needs rows and columns; "
@@ -134,13 +146,15 @@ def _arrays(path: Path) -> dict[str, RawArray]:
         )
     count, length = int(start[5]), int(start[7])
     offset, arrays = 4 * _LINE + count * length, {}
-    header = read_bytes(path, offset).decode()
+    if len(header := read_bytes(path, offset).decode()) < offset:
+        raise InputError(CUT_SHORT)
     for first in range(4 * _LINE, offset, length):
         if words := header[first : first + length].partition("#")[0].split():
             name, kind, _, _, *sizes = words
             dtype, size = np.dtype(_KINDS[kind]), math.prod(map(int, sizes))
             arrays[name] = RawArray(path, offset, dtype, (size,), (dtype.itemsize,))
             offset += size * dtype.itemsize
+    check_whole(array for array in arrays.values() if array.dtype.kind != "S")  # text is not used
     return arrays
 
 

@@ -213,7 +213,7 @@ def test_a_confined_cell_is_as_full_as_the_budget_says(heads, last):
             {},
             "layer 2, row 3, column 4 is out of balance by 3;",
         ),
-        ({"more": b"cut short"}, {}, "no whole budget file"),
+        ({"more": b"a header"}, {}, "it is cut short"),
         ({}, {"file": "model.dis.grb"}, "no whole budget file"),
         ({}, {"grid": "model.cbc"}, "no binary grid file"),
         ({}, {"porosity": 25}, "flow.porosity: it is 25 in layer"),
@@ -231,6 +231,34 @@ def test_what_cannot_be_represented_is_refused_with_the_reason(changes, options,
     cube(**changes)
     with pytest.raises(pf.InputError, match=message):
         problem(**options)
+
+
+@pytest.mark.parametrize("name", ["model.cbc", "model.dis.grb", "model.hds"])
+def test_a_file_that_is_cut_short_is_named(name):
+    active = np.ones((1, 1, 3), bool)
+    flows, _ = mf.steady_flows(active, [((0, 0, 0), 1.0)], (0, 0, 2))
+    records = [
+        mf.face_record(active, flows),
+        mf.list_record("DATA-SPDIS", "NPF", active.shape, [((0, 0, 0), 0, 1)], ["qx"]),
+        mf.list_record("WEL", "WEL-1", active.shape, [((0, 0, 0), 1), ((0, 0, 2), -1)]),
+    ]
+    Path("model.cbc").write_bytes(b"".join(records))
+    mf.save_grid(active)
+    mf.save_heads(np.full(active.shape, 49.0))
+    whole, ends = Path(name).read_bytes(), np.cumsum([len(record) for record in records])
+    for size in {*range(28, len(whole), 7), len(whole) - 1, *ends[ends < len(whole)]}:
+        Path(name).write_bytes(whole[:size])
+        # Between two records, a cut looks like a package that saved nothing.
+        words = "out of balance.* not" if name == "model.cbc" and size in ends else "it is"
+        with pytest.raises(pf.InputError, match=f"{name}: .*{words} cut short"):
+            problem([(0, 30)], [3], heads={"file": "model.hds"})
+
+
+def test_a_whole_step_before_the_cut_can_be_read():
+    cube(more=mf.array_record("STO-SS", np.zeros(ACTIVE.size), 2)[:-1])
+    problem(record=0)
+    with pytest.raises(pf.InputError, match="it is cut short"):
+        problem(record=-1)
 
 
 def test_doubtful_files_are_refused(monkeypatch):
