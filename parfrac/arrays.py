@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[np.float64]
 Box: TypeAlias = tuple[slice, ...]
 
 AXIS_NAMES = ("x", "y", "z")
+# So many values stay in the cache between passes over them.
+IN_CACHE = 1 << 15
 
 
 class LowRank(NamedTuple):

@@ -8,19 +8,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, pieces, within
+from parfrac.arrays import IN_CACHE, Array, Box, pieces, within
 from parfrac.parallel.team import Team
 
 _INDEX_KEYS = (0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9)
 _MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
-_IN_CACHE = 1 << 15
 
 
 def partial_checksum(values: Array, box: Box) -> int:
     """The share of the checksum that comes from the values in a box."""
     result = 0
-    for piece in pieces(box, _IN_CACHE):
+    for piece in pieces(box, IN_CACHE):
         keys = [
             np.arange(span.start, span.stop, dtype=np.uint64) * np.uint64(key)
             for span, key in zip(piece, _INDEX_KEYS, strict=False)

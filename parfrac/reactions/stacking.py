@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parfrac.arrays import Array, Box, pieces
+from parfrac.arrays import IN_CACHE, Array, Box, pieces
 from parfrac.medium.pores import pore_mass_of_piece
 from parfrac.parallel.distributed import Field
 from parfrac.problem.equation import Problem
 
-_IN_CACHE = 1 << 15
 _LEAST_POINTS = 1 << 11
 
 
@@ -18,7 +17,7 @@ def piecewise(fields: Sequence[Field]) -> Iterator[tuple[Box, list[Array], Array
 
     The fields have one layout. Views are indexed with x last, and the scratch by the field first.
     """
-    points = max(_IN_CACHE // len(fields), _LEAST_POINTS)
+    points = max(IN_CACHE // len(fields), _LEAST_POINTS)
     scratch = np.empty(points * len(fields), fields[0].buffer.dtype)
     for piece in pieces(fields[0].box, points):
         views = [field.part(piece).T for field in fields]
