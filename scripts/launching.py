@@ -14,21 +14,20 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PARFRAC = (sys.executable, "-m", "parfrac")
 
-# Shared memory and loopback only; more ranks than cores must neither be refused nor spin.
-LOCAL_MPI = {
-    "UCX_TLS": "self,sm",
+LOCAL_MPI = dict(
+    line.split("=")
+    for line in (ROOT / "scripts/local-mpi.env").read_text().splitlines()
+    if line[:1].isupper() and (sys.platform == "linux" or not line.endswith("=lo"))
+)
+# More ranks than cores must neither be refused nor spin.
+LOCAL_MPI |= {
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-    "OMPI_MCA_btl": "self,vader",
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-} | (
-    {"HYDRA_IFACE": "lo", "OMPI_MCA_oob_tcp_if_include": "lo", "PRTE_MCA_oob_tcp_if_include": "lo"}
-    if sys.platform == "linux"
-    else {}
-)
+}
 # Inside `scripts/hosts run`, which has already kept MPI to the networks between its hosts.
 HOSTS = os.environ.get("PARFRAC_HOSTS", "").split()
 if HOSTS:

@@ -29,6 +29,8 @@ pip_install() {
 
 # Keeps both MPIs on shared memory and loopback, for runs on this machine alone.
 keep_mpi_local() {
-    export UCX_TLS=self,sm HYDRA_IFACE=lo OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo
-    [ "$(uname)" = Linux ] || unset HYDRA_IFACE OMPI_MCA_oob_tcp_if_include
+    local line
+    while read -r line; do
+        [[ $line != [A-Z]* || ($line = *=lo && $(uname) != Linux) ]] || export "${line?}"
+    done <"$root/scripts/local-mpi.env"
 }
