@@ -38,8 +38,10 @@ def measure(bench: Bench) -> None:
         sys.exit("this part needs test hosts; use scripts/hosts run 2 scripts/bench network")
     cells, usual = bench.sized(bench.options.cells), bench.options.launcher
     bench.options.launcher = [launching.mpiexec(), "-host", ",".join(launching.HOSTS[:2])]
-    found = bench.worker(_steps, 2, cells=cells, rounds=bench.rounds(5))
-    bench.options.launcher = usual
+    try:
+        found = bench.worker(_steps, 2, cells=cells, rounds=bench.rounds(5))
+    finally:
+        bench.options.launcher = usual
     (products, _), (_, busy) = found["seconds"][0]
     bench.record(f"{cells}^3, no limit: seconds of products", products)
     bench.record(f"{cells}^3, no limit: seconds a step, overlapped", busy)
