@@ -8,6 +8,7 @@ import pytest
 from parfrac.overrides import overriding
 from parfrac.parallel import aborting, runtime
 from parfrac.parallel.launch import NO_LAUNCHER, launch
+from parfrac.parallel.team import join_team
 
 os.environ.update({k: v for k, v in launching.LOCAL_MPI.items() if k not in os.environ})
 pytest.register_assert_rewrite("support")
@@ -66,6 +67,12 @@ def command(here, capsys):
         return Done(main(list(map(str, arguments))), *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def team():
+    with join_team() as team:
+        yield team
 
 
 @pytest.fixture

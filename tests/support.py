@@ -51,6 +51,16 @@ def small_problem(dimension=3, **equation):
     )
 
 
+def steady(problem, **options):
+    return pf.solve(problem, end="steady", **{"estimate": False} | options)
+
+
+def counting(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or original(*a, **k))
+    return calls
+
+
 CASE = """\
 [parameters]
 a = 1.6

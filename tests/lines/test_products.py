@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import threadpoolctl
-from support import small_problem
+from support import counting, small_problem
 
 import parfrac as pf
 from parfrac.arrays import LowRank
@@ -13,12 +13,6 @@ from parfrac.lines import gemm, matrix_functions, products
 from parfrac.parallel.pencils import Pencils
 
 LONG = {"range": (0, 20), "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}
-
-
-def counting(monkeypatch, owner, name):
-    calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or original(*a, **k))
-    return calls
 
 
 @pytest.mark.parametrize("step", np.geomspace(1e-4, 3, 12))

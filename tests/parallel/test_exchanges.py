@@ -15,15 +15,9 @@ from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.distributed import Scaled, Separable
 from parfrac.parallel.exchanges import choice, overlapped, shared
 from parfrac.parallel.pencils import Pencils
-from parfrac.parallel.team import Team, join_team
+from parfrac.parallel.team import Team
 
 pytestmark = pytest.mark.mpi
-
-
-@pytest.fixture
-def team():
-    with join_team() as team:
-        yield team
 
 
 @pytest.fixture

@@ -9,15 +9,8 @@ import pytest
 import parfrac as pf
 from parfrac.parallel import sharing
 from parfrac.parallel.sharing import built_once_a_node
-from parfrac.parallel.team import join_team
 
 pytestmark = pytest.mark.mpi
-
-
-@pytest.fixture
-def team():
-    with join_team() as assembled:
-        yield assembled
 
 
 def counted(calls, make):

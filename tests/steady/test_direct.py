@@ -6,13 +6,9 @@ import math
 import numpy as np
 import oracles
 import pytest
-from support import AXES, small_problem
+from support import AXES, small_problem, steady
 
 import parfrac as pf
-
-
-def steady(problem, **options):
-    return pf.solve(problem, end="steady", **{"estimate": False} | options)
 
 
 @pytest.mark.parametrize("rate", ["0.4", "-x - z^2", "-9 * (x * z > 0.9)"])

@@ -3,6 +3,7 @@
 import numpy as np
 import oracles
 import pytest
+from support import steady
 
 import parfrac as pf
 from parfrac.parallel import runtime
@@ -16,10 +17,6 @@ ZONES = {"rates": [3, 1], "capacities": [0.5, 1.5]}
 
 def axis(cells, order=2, **keys):
     return pf.Axis((0, 1), cells, order, **{"form": "flux"} | keys)
-
-
-def steady(problem, **options):
-    return pf.solve(problem, end="steady", **{"estimate": False} | options)
 
 
 @pytest.mark.parametrize("cells", [200, 100_000])

@@ -4,7 +4,7 @@ import signal
 
 import numpy as np
 import pytest
-from support import small_problem
+from support import counting, small_problem
 
 import parfrac as pf
 from parfrac.parallel.pencils import Pencils
@@ -31,12 +31,6 @@ def run(problem, scheme, steps=240, **options):
     return pf.solve(problem, 0.6, steps, scheme=scheme, **options)
 
 
-def counted_sweeps(monkeypatch):
-    sweeps, sweep = [], Pencils.sweep
-    monkeypatch.setattr(Pencils, "sweep", lambda *a, **k: sweeps.append(1) or sweep(*a, **k))
-    return sweeps
-
-
 def assert_same(ours, theirs):
     np.testing.assert_allclose(ours.gather(), theirs.gather(), rtol=0, atol=1e-11)
     assert ours.summary["budget"] == pytest.approx(theirs.summary["budget"], rel=1e-10)
@@ -53,7 +47,7 @@ def assert_same(ours, theirs):
 def test_a_leap_equals_stepping(scheme, dimension, reaction, monkeypatch):
     problem = forced(dimension, reaction)
     stepped = run(problem, scheme, skip=False, progress=lambda *_: None)
-    sweeps = counted_sweeps(monkeypatch)
+    sweeps = counting(monkeypatch, Pencils, "sweep")
     assert_same(run(problem, scheme), stepped)
     assert len(sweeps) <= 3
 
@@ -133,7 +127,7 @@ def test_leaps_equal_stepping_on_any_process_grid(scheme, monkeypatch, override)
     problem, size = forced(3, "-u"), MPI.COMM_WORLD.size
     stepped = run(problem, scheme, 12, every=0.3, skip=False, comm=MPI.COMM_SELF)
     override(leaps_always_pay=True)
-    sweeps = counted_sweeps(monkeypatch)
+    sweeps = counting(monkeypatch, Pencils, "sweep")
     for columns in (n for n in (1, 2, 3, 4) if size % n == 0):
         sweeps.clear()
         leapt = run(problem, scheme, 12, every=0.3, process_grid=(columns, size // columns))
