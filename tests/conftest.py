@@ -18,6 +18,7 @@ pytest.register_assert_rewrite("support")
 SLOW_FILES = {"test_launches", "test_commands", "test_docs", "test_failures", "test_features"}
 SLOW_FILES |= {"test_promises", "test_checkpoints", "test_watchdog", "test_notebook", "test_study"}
 SLOW_FILES |= {"test_schemes", "test_times", "test_examples", "test_iterative", "test_adaptive"}
+SLOW_FILES |= {"test_plot"}
 
 
 def pytest_addoption(parser):

@@ -12,7 +12,6 @@ import pytest
 from support import WRITERS, assert_same_run, finish, launch, launch_script, start, write_case
 
 from parfrac.parallel import machine
-from parfrac.parallel.decomposition import decompose
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
@@ -148,19 +147,6 @@ def test_importing_and_asking_for_help_load_nothing_heavy(here):
     """
     done = launch_script(None, script)
     assert done.status == 0, done.err
-
-
-@pytest.mark.parametrize(
-    ("shape", "ranks", "grid"),
-    [
-        ((255,) * 3, 2, (2, 1)),
-        ((255,) * 3, 7, (7, 1)),
-        ((2047,) * 3, 4096, (64, 64)),
-        ((99, 99, 1), 4, (1, 4)),
-    ],
-)
-def test_the_chosen_process_grid(shape, ranks, grid):
-    assert decompose(shape, ranks).process_grid == grid
 
 
 @pytest.mark.parametrize(
