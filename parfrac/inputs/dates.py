@@ -65,6 +65,13 @@ class Calendar(NamedTuple):
                 dayfirst = False
         return Calendar(start, self.unit, dayfirst)
 
+    def for_heading(self, heading: str) -> "Calendar":
+        """This calendar in the zone that a heading states, as "Date Time, GMT-04:00" does."""
+        stated = re.search(r"(?:GMT|UTC) ?(?P<zone>[-+](?:0[0-9]|1[0-4]):?[0-5][0-9])", heading)
+        if stated and isinstance(self.start, dt.datetime) and self.start.tzinfo:
+            return self._replace(start=self.start.astimezone(_zone(stated)))
+        return self
+
     def time_of(self, cell: str) -> float:
         """The model time of a date or a clock time."""
         start, unit = self.needed(f"{cell!r} is a date or a clock time")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from parfrac.errors import InputError, suggestion
@@ -14,6 +15,7 @@ _MOST_ROWS_ABOVE = 200
 _SAME, _BEGINS, _CONTAINS, _SYNONYM, _BY_UNIT, _NO_FIT = range(6)
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]?")
 _PER = re.compile(r"/|(?<![a-z])per(?![a-z])", re.I)
+_AMOUNTS = frozenset(("kg", "g", "mg", "ug", "µg", "μg", "ng", "mol", "mmol", "l", "ppm", "ppb"))
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Column:
     per_time: bool = False  # whether a unit such as kg/d points to it
     limits: bool = False  # whether it may have non-detects, such as <0.1
     is_text: bool = False  # whether it holds names
+    unlike: str = ""  # words for what is often recorded beside it, parted by spaces
 
 
 DATE_WORDS = frozenset(("date", "dates", "datetime", "timestamp", "datum", "fecha"))
@@ -52,7 +55,8 @@ class Heading(NamedTuple):
     @property
     def _units(self) -> list[str]:
         bare = re.sub(r"(?i)[ _]of[ _](the )?[a-z]+", "", _BRACKETS.sub(" ", self.text))  # of day
-        return [self.unit_row, *_BRACKETS.findall(self.text), bare]
+        units = [self.unit_row, *_BRACKETS.findall(self.text), bare]
+        return [re.sub(r"\bS/(N|c?m)\b", "", unit) for unit in units]  # this S is no second
 
     @property
     def time_unit(self) -> float | None:
@@ -78,12 +82,23 @@ class Heading(NamedTuple):
         """Whether it begins with the column's own name, which leaves no doubt."""
         return self.fit(column) <= _BEGINS
 
+    def is_unlike(self, column: Column) -> bool:
+        """Whether it names another quantity, as "Temp_C" does although C is a concentration."""
+        return bool({*self.words, *re.findall("[°#]", self.text)} & {*column.unlike.split()})
+
+    def is_only(self, column: Column) -> bool:
+        """Whether it has no words but the column's: "conc_mg_L", and not "DO conc" or "u (m/s)"."""
+        own = {column.name, *column.synonyms.split(), *_AMOUNTS}
+        return self.fit(column) == _SAME or ({*self.words} <= own and not self.per_time_unit)
+
     def fit(self, column: Column) -> int:
         """How well it fits a column; less is better."""
         words, name = self.words, _words(column.name)
         synonyms = set(column.synonyms.split())
-        if words == name:
+        if words == name or (column is TIME and self.unit_row == "TS"):  # TOA5's timestamp
             return _SAME
+        if self.is_unlike(column):
+            return _NO_FIT
         if not column.required:
             return _SYNONYM if " ".join(words) in synonyms else _NO_FIT
         # A capital T may as well be a temperature, and t/d tonnes a day.
@@ -110,6 +125,8 @@ def find_layout(sheet: Sheet, columns: Sequence[Column], chosen: Mapping[str, An
     """Part a sheet's headings from its data, and leave out its titles."""
     if sheet.headings is not None:
         return Layout([Heading(text) for text in sheet.headings], sheet.rows)
+    if layout := _campbell_layout(sheet.rows):
+        return layout
     required = [column for column in columns if column.required]
 
     def fits(row: Row) -> list[int]:
@@ -155,6 +172,18 @@ def find_layout(sheet: Sheet, columns: Sequence[Column], chosen: Mapping[str, An
     if rows and (sheet.delimiter == " " or named is None):
         headings = _aligned(headings, rows, columns)
     return Layout(headings, rows)
+
+
+def _campbell_layout(rows: list[Row]) -> Layout | None:
+    """A TOA5 file has a row about the logger, then the names, the units and the processing."""
+    for index, row in enumerate(rows[:-1][:_MOST_ROWS_ABOVE]):
+        if row.cell(0) == "TOA5":
+            names, *rest = rows[index + 1 :]
+            above = list(takewhile(lambda row: not any(map(is_value, row.cells[:2])), rest[:2]))
+            units = above[0] if above else Row(0, [])
+            headings = [Heading(str(c), str(units.cell(i))) for i, c in enumerate(names.cells)]
+            return Layout(headings, rest[len(above) :])
+    return None
 
 
 def _is_spoilt_data(row: Row) -> bool:
@@ -207,7 +236,7 @@ def recognised(
     Among headings that do not begin with a column's name, none is preferred: of "flow (m3/d)"
     and "mass (kg/d)", either may be the rate.
     """
-    found = {name: [_index_of(choice, headings)] for name, choice in chosen.items()}
+    found = {name: [index_of(choice, headings)] for name, choice in chosen.items()}
     taken = {index for (index,) in found.values()}
     if len(taken) < len(found):
         raise InputError("it names one column twice; give each its own", "columns")
@@ -224,7 +253,8 @@ def recognised(
     return found | best
 
 
-def _index_of(choice: Any, headings: Sequence[Heading]) -> int:
+def index_of(choice: Any, headings: Sequence[Heading]) -> int:
+    """The column with this heading, or this number from 1."""
     if isinstance(choice, int) and not isinstance(choice, bool):
         if not 1 <= choice <= len(headings):
             raise InputError(f"there is no column {choice}; give 1 to {len(headings)}", "columns")
@@ -242,7 +272,9 @@ def _headed(headings: Sequence[Heading], text: Any) -> list[int]:
     if not isinstance(text, str):
         return []
     same = [i for i, heading in enumerate(headings) if heading.text.lower() == text.lower().strip()]
-    return same or [i for i, heading in enumerate(headings) if heading.words == _words(text) != []]
+    bare = [(each.words, _words(each.text.partition(",")[0])) for each in headings]
+    alike = [[i for i, words in enumerate(bare) if words[n] == _words(text) != []] for n in (0, 1)]
+    return same or alike[0] or alike[1]
 
 
 def _words(text: str) -> list[str]:

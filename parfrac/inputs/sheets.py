@@ -31,6 +31,8 @@ _TYPED = str.maketrans(
 _SPACED = re.compile(r" *[^\s,]+(?:,\d+)?(?: +[^\s,]+(?:,\d+)?)+ *")
 _OPENS_A_CELL = re.compile(r'(?:^|[,;\t|])"[^",;\t|\s][^"]*$')
 _CLOSES_A_CELL = re.compile(r'[^"]*[^",;\t|]"(?:[,;\t|]|$)')
+# HOBO's loggers head their row numbers with a bare #, which begins no comment.
+_ROW_NUMBERS = re.compile(r'^#(?= *[,;|] *"?date|\t"?date.*(?:GMT|-time \())', re.I | re.M)
 
 Cell: TypeAlias = str | float
 
@@ -71,7 +73,8 @@ def is_value(cell: Cell) -> bool:
 
 def sheet_from_file(path: Path) -> Sheet:
     """The cells of a text file, parted by whichever delimiter it uses."""
-    lines = _whole_rows(read_text(path, MAX_TABLE_BYTES).translate(_TYPED).split("\n"))
+    text = read_text(path, MAX_TABLE_BYTES).translate(_TYPED)
+    lines = _whole_rows(_ROW_NUMBERS.sub('"#"', text).split("\n"))
     kept, comments = [], []
     for number, line in lines:
         if _COMMENT.match(line):

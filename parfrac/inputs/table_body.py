@@ -1,14 +1,17 @@
 """A table's rows of data, and the place of each wanted column in them."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from parfrac.errors import InputError
-from parfrac.inputs import dates, numerals
-from parfrac.inputs.headings import TIME, Column, Heading, find_layout, recognised
+from parfrac.inputs import dates, numerals, selection
+from parfrac.inputs.headings import TIME, Column, Heading, find_layout, index_of, recognised
 from parfrac.inputs.sheets import Cell, Row, Sheet, is_value
 
 _MAX_REPORTED = 10
+_READING = re.compile(r"[<>≤].*[0-9]|[-+.,0-9]+ ?(?:[^\W\d]+/\w+|pp[mb])")
 
 
 class TableBody:
@@ -17,7 +20,7 @@ class TableBody:
     def __init__(self, sheet: Sheet, columns: Sequence[Column], chosen: Mapping[str, Any]) -> None:
         """`chosen` has the heading or the number of each column that the user has named."""
         self._sheet, self._columns, self._chosen = sheet, columns, dict(chosen)
-        self._faults: dict[int, str] = {}  # by row
+        self.faults: dict[int, str] = {}  # by row
         self.name = str(sheet.path or "the table")
         self.warnings: list[str] = []
         self.guessed: list[str] = []  # the columns that nothing marks: they are what was left
@@ -34,15 +37,37 @@ class TableBody:
     def cells(self, index: int) -> list[Cell]:
         return [row.cell(index) for row in self.rows]
 
+    def texts(self, index: int) -> list[str]:
+        """A column as names, so the number 7 from Python is "7"."""
+        return [c if isinstance(c, str) else repr(c).removesuffix(".0") for c in self.cells(index)]
+
+    def label(self, index: int) -> str:
+        """What a message calls a column."""
+        text = self.headings[index].text
+        is_unique = [heading.text for heading in self.headings].count(text) == 1
+        return text if text and is_unique else f"{text or 'column'} [{index + 1}]"
+
+    def keep(self, kept: Iterable[Any]) -> None:
+        self.rows = list(compress(self.rows, kept))
+
+    def keep_entries(self, heading: Any, entries: Sequence[Any]) -> str:
+        """Keep the rows that have one of the entries in a column, and return its label."""
+        try:
+            index = index_of(heading, self.headings)
+            self.keep(selection.with_entries(self.texts(index), entries, self.label(index)))
+        except InputError as error:
+            raise InputError(f"{self.name}: {error.mistakes[0].text}", "rows") from None
+        return self.label(index)
+
     def fault(self, row: int, text: str) -> None:
         """Note what is wrong with a row; `raise_faults` tells of several at once."""
-        self._faults.setdefault(row, text)
-        if len(self._faults) >= _MAX_REPORTED:
+        self.faults.setdefault(row, text)
+        if len(self.faults) >= _MAX_REPORTED:
             self.raise_faults()
 
     def raise_faults(self) -> None:
-        rows = sorted(self._faults)
-        lines = [f"{self._sheet.place(self.rows[row])}: {self._faults[row]}" for row in rows]
+        rows = sorted(self.faults)
+        lines = [f"{self._sheet.place(self.rows[row])}: {self.faults[row]}" for row in rows]
         if lines:
             raise InputError("\n    ".join(lines))
 
@@ -116,6 +141,9 @@ class TableBody:
         except InputError as error:
             raise InputError(f"{self.name}: {error.mistakes[0].text}", "columns") from None
         places = {name: each[0] for name, each in found.items() if len(each) == 1}
+        for column in self._columns:
+            if column.unlike and column.name in places and self._has_rival(column, places):
+                del places[column.name]
         free = [
             i for i in range(len(self.headings)) if i not in places.values() and self._is_data(i)
         ]
@@ -129,23 +157,42 @@ class TableBody:
             if column.name not in places and (column.required or found[column.name])
         ]
         if left and len(free) > len(left):  # such as the row numbers that pandas writes
-            free = [i for i in free if self.headings[i].text or not self._counts_rows(i)]
+            free = [i for i in free if not self._counts_rows(i)]
         if left and len(free) != len(left) and len(self.headings) == len(places) + len(left):
             free = [i for i in range(len(self.headings)) if i not in places.values()]
-        if left and (len(free) != len(left) or (len(left) > 1 and places)):
+        is_contested = any(c.name in left and not c.required for c in self._columns)
+        if left and (len(free) != len(left) or (len(left) > 1 and places) or is_contested):
+            number = (found[left[-1]] or free[len(left) - 1 :] or [1])[0] + 1
             texts = ", ".join(repr(heading.text) for heading in self.headings if heading.text)
             raise InputError(
                 f"{self.name}: it is not clear which column holds the {left[-1]}"
                 f"{f' among {texts}' if texts else ''}; head one column {left[-1]!r}, or choose it "
-                f"by heading or number, as in columns = {{ {left[-1]} = 2 }}"
+                f"by heading or number, as in columns = {{ {left[-1]} = {number} }}"
             )
         self.guessed = left
         return places | dict(zip(left, free, strict=False))
 
+    def _has_rival(self, column: Column, places: Mapping[str, int]) -> bool:
+        """Whether a heading only hints at its column, while another column could be the one."""
+        if column.name in self._chosen or self.headings[places[column.name]].is_only(column):
+            return False
+        return any(
+            self._is_data(index)
+            and not (heading.is_unlike(column) or self._counts_rows(index))
+            and not dates.is_moment(str(self.rows[0].cell(index)))
+            for index, heading in enumerate(self.headings)
+            if index not in places.values()
+        )
+
     def _is_data(self, index: int) -> bool:
         """Whether a column may hold numbers: it is neither one of notes nor a blank margin."""
         filled = [cell for cell in self.cells(index) if not numerals.is_gap(str(cell))]
-        return any(map(is_value, filled)) if filled else bool(self.headings[index].text)
+        if not filled:
+            return bool(self.headings[index].text)
+        # Readings such as <0.1 or 12 mg/L must not leave the place to another column.
+        return any(map(is_value, filled)) or all(_READING.fullmatch(str(c)) for c in filled)
 
     def _counts_rows(self, index: int) -> bool:
+        if text := self.headings[index].text:
+            return text.lower() in ("#", "record")
         return index == 0 and all(cell == str(n) for n, cell in enumerate(self.cells(index)))

@@ -12,12 +12,12 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.errors import InputError, Mistakes
-from parfrac.inputs import dates, missing, numerals, values
+from parfrac.inputs import dates, missing, numerals, selection, values
 from parfrac.inputs.headings import DATE_WORDS, TIME, Column
 from parfrac.inputs.sheets import Cell, Sheet, sheet_from_file, sheet_from_python
 from parfrac.inputs.table_body import TableBody
 
-_OPTIONS = ("columns", "start", "unit", "dayfirst", "decimal", *missing.KEYS)
+_OPTIONS = ("columns", "start", "unit", "dayfirst", "decimal", "rows", "window", *missing.KEYS)
 # The years 1954 to 2064, as a spreadsheet counts days.
 _SERIAL_DATES = (20000, 60000)
 _BELOW = re.compile(r"(?:<=?|\N{LESS-THAN OR EQUAL TO}) *(?=[-+.,0-9])")
@@ -32,7 +32,9 @@ class Table:
     warnings: tuple[str, ...]
     texts: dict[str, list[str]] = field(default_factory=dict)  # the columns of names
     are_limits: dict[str, list[bool]] = field(default_factory=dict)  # which cells were like <0.1
-    unread: tuple[str, ...] = ()  # the headings of the other columns
+    taken: dict[str, str] = field(default_factory=dict)  # the heading of each column
+    unread: dict[str, list[str]] = field(default_factory=dict)  # the other columns, by heading
+    selected: tuple[str, ...] = ()  # the headings that `rows` names
 
 
 def is_table(given: Any) -> bool:
@@ -57,6 +59,8 @@ def read_table(
         given, source = {"table": given}, "table"
     entries = values.record(given, [source], _OPTIONS)
     options = _read_options(entries, [TIME, *columns], parameters)
+    if options.window and not timed:
+        raise InputError("a steady state has no times; remove it, or use rows", "window")
     if source == "file":
         sheet = sheet_from_file(values.path(entries["file"]))
     else:
@@ -77,6 +81,8 @@ class _Options:
     calendar: dates.Calendar
     decimal: str | None
     missing: missing.Missing
+    rows: dict[Any, list[Any]]
+    window: list[float | str] | None
 
 
 def _read_options(
@@ -91,12 +97,13 @@ def _read_options(
     dayfirst, unit = read("dayfirst", values.flag), read("unit", dates.read_unit)
     calendar = dates.Calendar(read("start", dates.read_start, dayfirst), unit, dayfirst)
     decimal = read("decimal", values.choice, (".", ","))
+    rows = read("rows", selection.read_rows)
+    window = read("window", selection.read_window, parameters)
     if "start" in entries and "unit" not in entries:
         mistakes.add("unit", 'start needs it; say in which unit t counts, as in unit = "days"')
     mistakes.raise_any()
-    return _Options(
-        chosen or {}, calendar, decimal, missing.read_missing(entries, parameters, True)
-    )
+    gaps = missing.read_missing(entries, parameters, True)
+    return _Options(chosen or {}, calendar, decimal, gaps, rows or {}, window)
 
 
 class _Reading:
@@ -109,34 +116,72 @@ class _Reading:
 
     def table(self, in_order: bool) -> Table:
         body = self._body
+        # Rows that are left out may be the only ones to show the decimal mark or the day's place.
+        numeric = [body.places[c.name] for c in self._columns if not c.is_text]
+        shown = numerals.shown_point(
+            _without_limit_sign(row.cell(index)) for row in body.rows for index in numeric
+        )
+        calendar = self._calendar()
+        selected = tuple(body.keep_entries(*each) for each in self._options.rows.items())
         if in_order:
             self._check_time_column()
+        read = {"time": self._times(shown, calendar)} if "time" in body.places else {}
         cells = {name: body.cells(index) for name, index in body.places.items()}
-        texts = {c.name: list(map(str, cells.pop(c.name))) for c in self._columns if c.is_text}
+        texts = {c.name: body.texts(body.places[c.name]) for c in self._columns if c.is_text}
         are_limits = {}
         for name in (column.name for column in self._columns if column.limits):
             are_limits[name] = [bool(_BELOW.match(str(cell))) for cell in cells[name]]
             cells[name] = list(map(_without_limit_sign, cells[name]))
-        shown = numerals.shown_point(c for row in zip(*cells.values(), strict=True) for c in row)
-        read = {}
-        for column in (column for column in self._columns if not column.is_text):
+        for column in (c for c in self._columns if not c.is_text and c is not TIME):
             own = cells[column.name]
-            if column is TIME and self._is_dated:
-                read["time"] = self._dates(own)
-            else:
-                parse = partial(_number, self._notation(shown, own), column)
-                read[column.name] = self._each(own, parse)
+            parse = partial(_number, self._notation(shown, own), column)
+            read[column.name] = self._each(own, parse)
             if column.measured:
                 self._mend(read[column.name])
         body.raise_faults()
         if "time" in read:
-            read["time"] = read["time"] if self._is_dated else self._in_model_time(read["time"])
             self._check_units()
         read = self._ordered(read) if in_order else read
         warnings = tuple(f"{body.name}: {warning}" for warning in body.warnings)
-        others = [h.text for i, h in enumerate(body.headings) if i not in body.places.values()]
-        unread = tuple(filter(None, others))
-        return Table(read, self._sheet.path, warnings, texts, are_limits, unread)
+        taken = {name: body.label(body.places[name]) for name in (c.name for c in self._columns)}
+        unread = {
+            body.label(index): body.texts(index)
+            for index, heading in enumerate(body.headings)
+            if index not in body.places.values() and heading.text
+        }
+        return Table(read, self._sheet.path, warnings, texts, are_limits, taken, unread, selected)
+
+    def _calendar(self) -> dates.Calendar:
+        """The options' calendar, with what the column of times adds to it."""
+        body, calendar = self._body, self._options.calendar
+        if "time" not in body.places or not self._is_dated:
+            return calendar
+        texts = body.texts(body.places["time"])
+        calendar = calendar.for_heading(body.heading("time").text).for_column(texts)
+        if calendar.start is None and not any(c in "123456789" for c in texts[0]):
+            calendar = calendar._replace(start=dates.read_start("00:00", None))  # a stopwatch
+        return calendar
+
+    def _times(self, shown: str | None, calendar: dates.Calendar) -> Array:
+        """The model times. Rows outside the window go, so their other cells may hold anything."""
+        body, window = self._body, self._options.window
+        cells = body.cells(body.places["time"])
+        if self._is_dated:
+            times = self._each(list(map(str, cells)), calendar.time_of)
+        else:
+            times = self._each(cells, partial(_number, self._notation(shown, cells), TIME))
+        if body.faults and not window:  # to be told together with those of the other columns
+            return times
+        body.raise_faults()
+        times = times if self._is_dated else self._in_model_time(times)
+        if not window:
+            return times
+        try:
+            kept = selection.in_window(times, window, calendar)
+        except InputError as error:
+            raise InputError(f"{body.name}: {error}", "window") from None
+        body.keep(kept)
+        return times[kept]
 
     def _notation(self, shown: str | None, cells: list[Cell]) -> numerals.Notation:
         """How a column writes numbers, given the decimal mark that the table has `shown`."""
@@ -170,13 +215,6 @@ class _Reading:
             numbers[gaps] = self._options.missing.stand_in
         elif gaps.any():
             self._body.fault(int(gaps.argmax()), missing.refusal(numbers[gaps][0], in_a_table=True))
-
-    def _dates(self, cells: list[Cell]) -> Array:
-        texts = [str(cell) for cell in cells]
-        calendar = self._options.calendar.for_column(texts)
-        if calendar.start is None and not any(c in "123456789" for c in texts[0]):
-            calendar = calendar._replace(start=dates.read_start("00:00", None))  # a stopwatch
-        return self._each(texts, calendar.time_of)
 
     def _in_model_time(self, numbers: Array) -> Array:
         """Plain numbers are model times, unless they are serial dates or in another unit."""
