@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import NDArray
 
 from parfrac.api.cases import Case
-from parfrac.errors import InputError
+from parfrac.errors import InputError, RunError
 from parfrac.fitting.findings import Findings
 from parfrac.fitting.model import Build
 from parfrac.inputs import values
-from parfrac.output.files import write_text
+from parfrac.output.diagnostics import _ESCAPED
+from parfrac.output.files import write_text, writing
 from parfrac.problem.equation import Problem
 from parfrac.version import FORMAT_VERSION, VERSION
 
@@ -65,6 +66,8 @@ class Fit:
         self._is_first_rank = is_first_rank
         self.summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "version": VERSION}
         self.summary |= findings.summary() | {"trials": trials[0], "failed_trials": trials[1]}
+        data = self._misfit.observations
+        self.summary["columns"] = {"taken": data.taken, "left": list(data.left)}
         self.parameters = free.named(best.point)
         self.standard_errors = free.named(estimates.errors)
         self.intervals = dict(
@@ -88,7 +91,8 @@ class Fit:
         figure = fits.draw(self.table, self._misfit.kind == "log")
         if output is not None and self._is_first_rank:
             canvas.check_destination(path := values.path(output))
-            canvas.save(figure, path)
+            with writing(path):
+                canvas.save(figure, path)
         return figure
 
     def save(self, directory: str | os.PathLike[str]) -> None:
@@ -97,9 +101,17 @@ class Fit:
         if not self._is_first_rank:
             return
         check_directory(folder := values.path(directory), self.case, self._misfit.observations.path)
+        try:
+            self._write(folder)
+        except (OSError, RunError) as error:  # a fit may have taken hours, so its result is told
+            cause = str(error).partition("; ")[0]
+            remedy = "check the free space, quota and permissions there. The fit found:"
+            raise RunError("\n".join([f"{cause}; {remedy}", str(self), *self.warnings])) from error
+
+    def _write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / SUMMARY, json.dumps(self.summary, indent=2) + "\n")
-        rows = zip(*(column.tolist() for column in self.table.values()), strict=True)
+        rows = zip(*(map(_as_cell, column.tolist()) for column in self.table.values()), strict=True)
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows([self.table, *rows])
         write_text(folder / TABLE, text.getvalue())
         for name in (CASE, PICTURE):
@@ -144,6 +156,12 @@ class Fit:
         if summary["reduced_chi_square"] is not None:
             told += f"; reduced chi-square {summary['reduced_chi_square']:.3g}"
         yield told
+        data = self._misfit.observations
+        taken = [f"{name} from {heading!r}" for name, heading in data.taken.items()]
+        taken += [f"the place from the probe {data.only_probe!r}"] * bool(data.only_probe)
+        yield f"took {', '.join(taken)}"
+        if data.left:
+            yield f"left out {', '.join(map(repr, data.left))}"
         if comparison := summary["comparison"]:
             other = comparison["order_2"]
             gap = other["aicc"] - comparison["aicc"]
@@ -167,6 +185,11 @@ def check_directory(directory: Path, case: Case | None, data: Path | None) -> No
         is_input = any(given and given.exists() and path.samefile(given) for given in inputs)
         if is_input or not (directory / SUMMARY).exists():
             raise InputError(f"the fit would replace {path}; choose another directory", "output")
+
+
+def _as_cell(item: Any) -> Any:
+    """A name stays text in a spreadsheet, as it does in probes.csv."""
+    return f"'{item}" if isinstance(item, str) and item.startswith(_ESCAPED) else item
 
 
 def _digits(value: float, error: float) -> int:

@@ -58,7 +58,9 @@ def fit(
         case: a `Case`, what `load` takes, or a function that gets the parameters by name and
             returns a `Problem`.
         data: a table's file, a DataFrame or a dictionary of columns: time, the coordinates and
-            value; or time and a column for each probe.
+            value; or time and a column for each probe. Options go beside it, as in
+            `{"file": ..., "window": [20, 690], "rows": {"logger": "down"}}`, with "table" in place
+            of "file" for data from Python.
         free: `[low, high]` for each parameter that is to be fitted.
         residuals: whether "linear" values are compared (the default), their "log" or "sqrt".
         starts: from how many points the search sets out: the given one, and seeded others.
@@ -165,7 +167,12 @@ def _task(given: Any, keys: dict[str, Any], parameters: Any, options: dict[str, 
             found.places.check_inside(problem.axes)
         except InputError as error:
             cause = str(error).partition(";")[0]
-            raise InputError(f"{cause}; widen the range, or leave those rows out") from None
+            raise InputError(f"{cause}; widen the range, or pick others with rows") from None
+        if (first := found.times.min()) < settings.start:
+            raise InputError(
+                f"t = {first:g} is before the start, {settings.start:g}; leave such rows out with "
+                f"window = [{settings.start:.15g}, inf], or move start"
+            )
         up_to(settings, found.lookup.times)
         return found
 

@@ -1,7 +1,7 @@
 """Measurements, read from a table: a row for each, or a column for each probe or species."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError, suggestion
+from parfrac.fitting import left_columns
 from parfrac.geometry.points import Indices
 from parfrac.inputs import values
 from parfrac.inputs.headings import Column
@@ -23,6 +24,8 @@ _VALUE = Column(
     "konzentration concentración",
     measured=True,
     limits=True,
+    unlike="° deg temp temperature temperatur temperatura ph batt battery voltage pressure "
+    "level stage flow discharge q # record index id number replicate flag",
 )
 _SIGMA = "sigma uncertainties sd std stdev stddev error err"
 _ABOUT = [
@@ -35,6 +38,7 @@ _ABOUT = [
         for end in ("", "_low", "_high")
     ),
 ]
+_KEEP_ONE = "keep the rows of just one, with rows = { HEADING = ENTRY }"
 _ONE_SERIES = {"value": ("", "")}
 
 
@@ -63,6 +67,9 @@ class Observations:
     uncertainties: Array | None
     path: Path | None
     warnings: tuple[str, ...]
+    taken: dict[str, str]  # the heading of each column that was read
+    left: tuple[str, ...]  # the other headings
+    only_probe: str | None  # where the values are taken to be, if the table does not say
 
     def __len__(self) -> int:
         return len(self.values)
@@ -111,46 +118,92 @@ def read_observations(
     else:
         table, series = _read(given, species, probes, parameters)
     where = str(table.path or "the table")
+    of_probes, of_species = zip(*series.values(), strict=True)
+    table = _with_sites(table, probes, any(of_probes))
 
     def stacked(name: str) -> Array:
         blank = np.full(len(table.columns["time"]), np.nan)
         return np.compress(kept, np.tile(table.columns.get(name, blank), len(series)))
 
-    def named(key: str, by_heading: Sequence[str]) -> NDArray[np.str_]:
-        by_row = table.texts.get(key, [""] * len(table.columns["time"]))
+    def named(by_row: Sequence[str] | None, by_heading: Sequence[str]) -> NDArray[np.str_]:
+        by_row = by_row or [""] * len(table.columns["time"])
         return np.compress(kept, [name or text for name in by_heading for text in by_row])
 
     measured = np.concatenate([table.columns[heading] for heading in series])
     are_limits = np.concatenate([table.are_limits[heading] for heading in series])
     if not (kept := ~np.isnan(measured)).any():
         raise InputError(f"{where} has no values; add them")
-    of_probes, of_species = zip(*series.values(), strict=True)
-    wells = named("probe", of_probes)
-    ends = [
-        _ends(name, index, [stacked(name + end) for end in ("", "_low", "_high")], wells, probes)
-        for index, name in enumerate(names)
+    wells = named(table.texts.get("probe"), of_probes)
+    kinds = _species(named(table.texts.get("species"), of_species), species)
+    stated = [[stacked(name + end) for end in ("", "_low", "_high")] for name in names]
+    is_placed = ~np.isnan(stated).all(axis=1).any(axis=0)
+    ends = [_ends(name, index, stated[index], wells, probes) for index, name in enumerate(names)]
+    places = Places(*np.transpose(ends, (1, 2, 0)))
+
+    spare = {
+        k: h for k, h in table.taken.items() if k.partition("_")[0] in AXIS_NAMES[len(names) :]
+    }
+    left = {key: named(cells, [""] * len(series)).tolist() for key, cells in table.unread.items()}
+    only_probe = next(iter(probes)) if (~is_placed & (wells == "")).any() else None
+    if only_probe:
+        others = {heading: list(map(str, stacked(key))) for key, heading in spare.items()}
+        left_columns.check_probe(left | others, only_probe, probes[only_probe])
+    curves = list(zip(kinds, map(tuple, np.hstack([places.low, places.high])), strict=True))
+    warnings = list(left_columns.merged(left, curves, stacked("time"), bool(is_placed.all())))
+    warnings += [
+        f"its column {key!r} is left out, since the problem has no such axis; remove it"
+        for key in spare
+        if np.ptp(table.columns[key])
     ]
-    warnings = [
-        f"{where}: its column {key!r} is left out, since the problem has no such axis; remove it"
-        for key in table.columns
-        if key.partition("_")[0] in AXIS_NAMES[len(names) :] and np.ptp(table.columns[key])
-    ]
-    if any(of_probes) and table.unread:
+    is_chosen = any(values.has_key(_chosen(given), values.spelling(key)) for key in series)
+    if any(of_probes) and left and not is_chosen:
         warnings.append(
-            f"{where}: no probe is called {' or '.join(map(repr, table.unread))}, so that is left "
-            "out; add it to probes under [output], or remove the column"
+            f"no probe is called {' or '.join(map(repr, left))}, so that is left out; add it to "
+            "probes under [output], or remove the column"
         )
     return Observations(
         stacked("time"),
-        Places(*np.transpose(ends, (1, 2, 0))),
-        _species(named("species", of_species), species),
+        places,
+        kinds,
         wells,
         measured[kept],
         are_limits[kept],
         _uncertainties(stacked("uncertainty"), are_limits[kept]),
         table.path,
-        (*table.warnings, *warnings),
+        (*table.warnings, *(f"{where}: {warning}" for warning in warnings)),
+        {key: heading for key, heading in table.taken.items() if key not in spare},
+        (*left, *spare.values()),
+        only_probe,
     )
+
+
+def _with_sites(table: Table, probes: Mapping[str, Any], is_wide: bool) -> Table:
+    """The table with that column of sites as its "probe" which says where its values are."""
+    texts, taken, unread = dict(table.texts), dict(table.taken), dict(table.unread)
+    if "probe" in texts:
+        sites = texts["probe"] = _as_probes(texts["probe"], probes)
+        # The one site that `rows` picks is the one probe, whatever each is called.
+        is_one = len({site.casefold() for site in sites}) == len(probes) == 1
+        is_picked = is_one and taken["probe"] in table.selected
+        if is_wide or (is_picked and sites[0] not in probes):
+            unread[taken.pop("probe")] = texts.pop("probe")
+    for heading in filter(left_columns.is_a_series, table.unread):
+        sites = _as_probes(unread[heading], probes)
+        if not is_wide and "probe" not in texts and {*sites} & {*probes}:
+            texts["probe"], taken["probe"] = sites, heading
+            del unread[heading]
+    return replace(table, texts=texts, taken=taken, unread=unread)
+
+
+def _chosen(given: Mapping[str, Any]) -> Any:
+    return next((v for k, v in given.items() if values.spelling(k) == "columns"), None)
+
+
+def _as_probes(sites: Sequence[str], probes: Mapping[str, Any]) -> list[str]:
+    """The names as the case spells them. An apostrophe may keep one text in a spreadsheet."""
+    folded = [name.casefold() for name in probes]
+    proper = {key: name for key, name in zip(folded, probes, strict=True) if folded.count(key) == 1}
+    return [s if s in probes else proper.get(s.removeprefix("'").casefold(), s) for s in sites]
 
 
 def _read(
@@ -163,8 +216,7 @@ def _read(
         series |= {f"{name}.{probe}": (probe, name) for probe in probes for name in species}
     for column in (_VALUE, *_ABOUT):
         series.pop(column.name, None)
-    chosen = next((v for k, v in given.items() if values.spelling(k) == "columns"), None)
-    if series and not values.has_key(chosen, "value"):
+    if series and not values.has_key(_chosen(given), "value"):
         wide = [Column(heading, required=False, measured=True, limits=True) for heading in series]
         table = read_table(given, [*wide, *_ABOUT], parameters)
         if found := {heading: series[heading] for heading in series if heading in table.columns}:
@@ -190,7 +242,10 @@ def _ends(
             point[row] = places[wells[row]][index]
         elif wells[row] and probes:
             well = str(wells[row])
-            raise InputError(f"there is no probe {well!r}; {suggestion(well, probes)}")
+            raise InputError(
+                f"there is no probe {well!r}; add it under [output], keep other rows with "
+                f"rows = {{ HEADING = ENTRY }}, or correct it: {suggestion(well, probes)}"
+            )
         else:
             raise InputError(
                 f"it does not say at which {name} each value was measured; add a column {name}, "
@@ -208,7 +263,7 @@ def _species(given: NDArray[np.str_], known: Sequence[str]) -> NDArray[np.str_]:
         if not name:
             raise InputError("it does not say which species each value is of; add a column species")
         if name not in proper and name.lower() not in proper:
-            remedy = suggestion(name, known) if len(known) > 1 else "keep the rows of just one"
+            remedy = suggestion(name, known) if len(known) > 1 else _KEEP_ONE
             raise InputError(f"the problem has no species {name!r}; {remedy}")
     return np.array([proper.get(name) or proper[name.lower()] for name in given])
 
