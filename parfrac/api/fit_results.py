@@ -18,7 +18,7 @@ from parfrac.errors import InputError, RunError
 from parfrac.fitting.findings import Findings
 from parfrac.fitting.model import Build
 from parfrac.inputs import values
-from parfrac.output.diagnostics import _ESCAPED
+from parfrac.output.diagnostics import ESCAPED
 from parfrac.output.files import write_text, writing
 from parfrac.problem.equation import Problem
 from parfrac.version import FORMAT_VERSION, VERSION
@@ -189,7 +189,7 @@ def check_directory(directory: Path, case: Case | None, data: Path | None) -> No
 
 def _as_cell(item: Any) -> Any:
     """A name stays text in a spreadsheet, as it does in probes.csv."""
-    return f"'{item}" if isinstance(item, str) and item.startswith(_ESCAPED) else item
+    return f"'{item}" if isinstance(item, str) and item.startswith(ESCAPED) else item
 
 
 def _digits(value: float, error: float) -> int:

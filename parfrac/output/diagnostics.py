@@ -18,7 +18,7 @@ from parfrac.formulas.parser import NUMBER
 from parfrac.output import files
 
 # A spreadsheet takes a cell that starts like these for a formula; an apostrophe keeps it text.
-_ESCAPED = ("=", "+", "-", "@", "'")
+ESCAPED = ("=", "+", "-", "@", "'")
 
 
 class Log:
@@ -28,7 +28,7 @@ class Log:
         """Start the file, keeping the rows that it has up to `keep_through`."""
         self._path, heading = path, io.StringIO()
         csv.writer(heading, lineterminator="\n").writerow(
-            f"'{name}" if name.startswith(_ESCAPED) else name for name in columns
+            f"'{name}" if name.startswith(ESCAPED) else name for name in columns
         )
         kept, self._counts_steps = [], columns[0] == "step"
         for line in _whole_lines(path)[1:]:

@@ -89,7 +89,7 @@ def collect_settings(
     length = _length_of_run(read, mistakes)
     (_share_out if "tolerance" in read else _count_steps)(read, length, mistakes)
     if read.get("probes_every"):
-        _check_curves(read, length, mistakes)
+        _check_curves(read, stated.get("probes"), length, mistakes)
     if "times" in read:
         read["times"] = mistakes.read("times", _place_times, read, length)
     if problem and read.get("scheme", True):
@@ -193,9 +193,11 @@ def _share_out(read: dict[str, Any], length: float | None, mistakes: Mistakes) -
             read[key] = as_fraction(max(read[key] / length, 1 / MAX_STEPS))
 
 
-def _check_curves(read: dict[str, Any], length: float | None, mistakes: Mistakes) -> None:
+def _check_curves(
+    read: dict[str, Any], given: Any, length: float | None, mistakes: Mistakes
+) -> None:
     probes = read.get("probes", {})
-    if probes == {}:
+    if probes == {} and not given:
         mistakes.add("probes_every", "there are no probes to read; give probes")
     elif probes and length and length / read["probes_every"] * len(probes) > MAX_CURVE_VALUES:
         mistakes.add("probes_every", f"it makes over {MAX_CURVE_VALUES:.0e} values; raise it")
