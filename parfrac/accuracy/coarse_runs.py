@@ -11,9 +11,10 @@ import numpy as np
 from parfrac.accuracy.final_fields import final_fields
 from parfrac.accuracy.history import Recorder, Watch
 from parfrac.accuracy.keeping import Keeper
-from parfrac.accuracy.sampling import Lattice, at_points, interpolating, on_lattice
+from parfrac.accuracy.sampling import Lattice, at_points, interpolating, on_lattice, read_probes
 from parfrac.arrays import Array
 from parfrac.errors import InputError, RunError
+from parfrac.geometry.points import FluxPosition
 from parfrac.planning.plan import make_plan
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
@@ -42,6 +43,7 @@ class CoarseRuns:
         self.main, self.lattices, self._keeper = main, lattices, keeper
         positions = list(main.settings.probes.values())
         self._probes = list(np.reshape(positions, (-1, len(main.problem.axes))).T)
+        self._fluxes = {i: at for i, at in enumerate(positions) if isinstance(at, FluxPosition)}
         sizes = [math.prod(lattice.shape) + len(positions) for lattice in lattices.values()]
         self._splits = np.cumsum(sizes)[:-1]
         self.steps, self._own = _equivalent_steps(main), self._read(main)
@@ -105,12 +107,15 @@ class CoarseRuns:
     def _read(self, solver: Solver) -> Array:
         values = []
         with np.errstate(all="ignore"):
-            for name, (problem, field, _) in final_fields(solver).items():
+            for name, final in final_fields(solver).items():
+                problem, field, _ = final
                 stencils = interpolating(problem.axes, self.lattices[name].positions)
                 values.append(on_lattice(solver.team, field, stencils).ravel())
                 if len(self._probes[0]):
                     stencils = interpolating(problem.axes, self._probes)
                     values.append(at_points(solver.team, field, stencils))
+                if self._fluxes:
+                    values[-1][list(self._fluxes)] = read_probes(final, list(self._fluxes.values()))
         return np.concatenate(values)
 
 

@@ -85,9 +85,10 @@ def estimates(
     """For each species; none if the coarse runs fail, even with the run's own steps."""
     finals, grids, found = final_fields(solver), [solver.problem], {}
     try:
-        with solver.team.together():
-            for _ in range(3):
-                grids.append(_halved(grids[-1], solver.problem))
+        for _ in range(3):
+            with solver.team.together():
+                grids.append(_halved(grids[-1], grids[0]))
+            keeper.heed_signals()
         lattices = {name: _lattice(finals[name], summaries[name], grids[1]) for name in finals}
         runs = CoarseRuns(solver, lattices, keeper, curves)
         with np.errstate(all="ignore"):

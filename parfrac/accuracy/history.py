@@ -9,8 +9,7 @@ import numpy as np
 
 from parfrac.accuracy.sampling import interpolating, on_lattice
 from parfrac.arrays import Array
-from parfrac.medium.held import HeldNodes
-from parfrac.output.measures import Probes, column_of
+from parfrac.output.measures import column_of
 from parfrac.output.reader import LazyField
 from parfrac.output.snapshots import Snapshot, finished_snapshots
 from parfrac.planning.settings import Settings, as_position
@@ -101,9 +100,7 @@ class Recorder:
         self._stencils = interpolating(solver.problem.axes, watch.positions)
         self._rows = {solver.settings.position_of(t): row for row, t in enumerate(watch.times)}
         if watch.probes:
-            probes = Probes(solver.problem.axes, watch.probes.values())
-            held = list(map(HeldNodes, solver.problem.by_field.values()))
-            solver.curves = Curves(probes, held, solver.settings)
+            solver.curves = Curves(solver.problem, solver.settings)
             solver.curves.begin(solver.time, *solver.fields.values())
 
     def advance(self) -> None:

@@ -18,8 +18,8 @@ from parfrac.output.checksum import joined, partial_checksum
 from parfrac.output.fieldfile import FieldWriter
 from parfrac.stepping.solver import Solver
 
-# `pause(save)` calls `save` if a checkpoint is due, and then raises if the job must stop.
-Pause = Callable[[Callable[[], None]], None]
+# `pause(may_time_out, save)` calls `save` if a checkpoint is due, and raises if the job must stop.
+Pause = Callable[[bool, Callable[[], None]], None]
 
 _READINGS, _COARSE_RUN = ".estimate-readings.npz", ".estimate-companion.h5"
 # Stopping and resuming costs more than finishing an estimate that is shorter than this.
@@ -45,11 +45,16 @@ class Keeper:
         recorder, coarse.must_stop = new_recorder(), self._main.must_stop
         while not coarse.is_finished:
             recorder.advance()
-            if (
-                self._directory
-                and self._team.agree(time.monotonic() - self._began)[0] >= _LEAST_SECONDS
-            ):
-                self._pause(lambda: self._save(name, coarse, recorder))
+            if self._directory and self._is_long():
+                self._pause(True, lambda: self._save(name, coarse, recorder))
+
+    def heed_signals(self) -> None:
+        """Between set-ups. The wall time waits for a step, or short jobs would get nowhere."""
+        if self._directory and self._is_long():
+            self._pause(False, lambda: None)
+
+    def _is_long(self) -> bool:
+        return self._team.agree(time.monotonic() - self._began)[0] >= _LEAST_SECONDS
 
     def clear(self) -> None:
         """Remove its files."""

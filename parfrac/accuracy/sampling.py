@@ -9,6 +9,7 @@ import numpy as np
 from parfrac.accuracy.final_fields import FinalField
 from parfrac.arrays import Array, Box
 from parfrac.geometry.points import Indices, Stencils, lagrange_stencils
+from parfrac.output.measures import Probes
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import Team
 from parfrac.problem.axis import Axis
@@ -92,12 +93,9 @@ def at_points(team: Team, field: Field, stencils: Sequence[Stencils]) -> Array:
 
 def read_probes(final: FinalField, positions: Sequence[Sequence[float]]) -> Array:
     """The field at some points, interpolated as the diagnostics do it."""
-    axes = final.problem.axes
-    stencils = [
-        lagrange_stencils(axis, at, axis.probe_width)
-        for axis, at in zip(axes, np.reshape(positions, (-1, len(axes))).T, strict=True)
-    ]
-    return at_points(final.solver.team, final.u, stencils)
+    with final.solver.team.together():
+        probes = Probes.at(final.problem, positions)
+    return final.solver.team.sum(probes.read(final.u))
 
 
 def _at_points(values: Array, box: Box, stencils: Sequence[Stencils]) -> Array:

@@ -38,7 +38,7 @@ def solve(
     every: float | None = None,
     times: Sequence[float] | None = None,
     diagnostics_every: float | None = None,
-    probes: Mapping[str, Sequence[float]] | None = None,
+    probes: Mapping[str, Sequence[float] | Mapping[str, object]] | None = None,
     probes_every: float | None = None,
     writer: str = "auto",
     checkpoint_every: str | float | timedelta | None = None,

@@ -170,9 +170,6 @@ def _settings(
             "checkpoint_every",
             f'{number} has no unit; write "{number}s", "{number}m" or "{number}h"',
         )
-    if problem is None and given.get("probes") and "probes_every" in given:
-        # Without a problem the probes are not read, and would seem to be missing.
-        mistakes.read("probes_every", values.positive, given.pop("probes_every"), parameters)
     return collect_settings(given, problem, parameters, mistakes)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError, suggestion
 from parfrac.fitting import left_columns
-from parfrac.geometry.points import Indices
+from parfrac.geometry.points import FluxPosition, Indices
 from parfrac.inputs import values
 from parfrac.inputs.headings import Column
 from parfrac.inputs.tables import Table, read_table
@@ -77,9 +77,8 @@ class Observations:
     @cached_property
     def lookup(self) -> Lookup:
         times, time_of = np.unique(self.times, return_inverse=True)
-        ends = np.hstack([self.places.low, self.places.high])
-        ends, place_of = np.unique(ends, axis=0, return_inverse=True)
-        return Lookup(times, Places(*np.hsplit(ends, 2)), time_of, place_of.ravel())
+        places, place_of = self.places.distinct()
+        return Lookup(times, places, time_of, place_of)
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The table in its long form, with only those columns that say something."""
@@ -138,7 +137,10 @@ def read_observations(
     stated = [[stacked(name + end) for end in ("", "_low", "_high")] for name in names]
     is_placed = ~np.isnan(stated).all(axis=1).any(axis=0)
     ends = [_ends(name, index, stated[index], wells, probes) for index, name in enumerate(names)]
-    places = Places(*np.transpose(ends, (1, 2, 0)))
+    low, high = np.transpose(ends, (1, 2, 0))
+    fluxes = {name: at.axis for name, at in probes.items() if isinstance(at, FluxPosition)}
+    read_at = np.where(~is_placed & (wells == ""), next(iter(probes), ""), wells)
+    places = Places(low, high, np.array([fluxes.get(name, -1) for name in read_at], dtype=float))
 
     spare = {
         k: h for k, h in table.taken.items() if k.partition("_")[0] in AXIS_NAMES[len(names) :]
@@ -148,7 +150,7 @@ def read_observations(
     if only_probe:
         others = {heading: list(map(str, stacked(key))) for key, heading in spare.items()}
         left_columns.check_probe(left | others, only_probe, probes[only_probe])
-    curves = list(zip(kinds, map(tuple, np.hstack([places.low, places.high])), strict=True))
+    curves = list(zip(kinds, places.distinct()[1].tolist(), strict=True))
     warnings = list(left_columns.merged(left, curves, stacked("time"), bool(is_placed.all())))
     warnings += [
         f"its column {key!r} is left out, since the problem has no such axis; remove it"

@@ -36,7 +36,7 @@ class Grid:
         """How many nodes a probe reads along it."""
         return 2
 
-    @property
+    @cached_property
     def is_periodic(self) -> bool:
         return self.ends[0].is_periodic
 
@@ -49,7 +49,7 @@ class Grid:
         """Whether anything may leave by one of its ends."""
         return any(end.is_exit for end in self.ends)
 
-    @property
+    @cached_property
     def unknowns(self) -> slice:
         """The nodes that are solved for: not an absorbing end, nor the repeated periodic one."""
         low, high = self.ends
@@ -62,13 +62,13 @@ class Grid:
         """The unknowns on value ends. They are set and not solved for: L leaves them out."""
         return [side * (len(self.points) - 1) for side, end in enumerate(self.ends) if end.is_held]
 
-    @property
+    @cached_property
     def free(self) -> slice:
         """The unknowns that are not held."""
         low, high = (end.is_held for end in self.ends)
         return slice(int(low), len(self.points) - high)
 
-    @property
+    @cached_property
     def points(self) -> Array:
         """The coordinates of the unknowns."""
         return self.nodes[self.unknowns]

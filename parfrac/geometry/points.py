@@ -23,6 +23,12 @@ class Stencils(NamedTuple):
     weights: Array
 
 
+class FluxPosition(tuple[float, ...]):
+    """Where a probe reads the flux along an `axis` over the velocity, as in a column's effluent."""
+
+    axis: int = 0
+
+
 def check_inside(axes: Sequence[Grid], position: Sequence[float]) -> None:
     """Refuse a position outside the box."""
     for name, axis, value in zip(AXIS_NAMES, axes, position, strict=False):
@@ -38,12 +44,27 @@ def interpolation_weights(axis: Grid, position: float) -> Array:
 
 def unit_masses(axes: Sequence[Grid], position: Sequence[float]) -> list[Array]:
     """For each axis, a density with mass 1 and its centre at the position."""
-    check_inside(axes, position)
     densities = []
+    for axis, shares in zip(axes, release_shares(axes, position), strict=True):
+        densities.append(density := np.zeros(len(axis.points)))
+        for index, share in shares.items():
+            density[index] = share / axis.widths[index]
+    return densities
+
+
+def release_shares(axes: Sequence[Grid], position: Sequence[float]) -> list[dict[int, float]]:
+    """For each axis, the unknowns beside a position and their shares of a mass there."""
+    check_inside(axes, position)
+    found = []
     for name, axis, value in zip(AXIS_NAMES, axes, position, strict=False):
-        shares = _lagrange(axis, value, 2)
-        shares[axis.held] = 0
-        if shares.sum() < 1 - 1e-6:
+        cell = min(max(int(axis.nodes.searchsorted(value)) - 1, 0), axis.cells - 1)
+        low, high = axis.nodes[cell : cell + 2].tolist()
+        part = (value - low) / (high - low)
+        part = round(part) if abs(part - round(part)) < _ON_NODE else part
+        first, free = axis.unknowns.start, range(len(axis.points))[axis.free]
+        beside = cell - first, (cell + 1) % axis.cells if axis.is_periodic else cell + 1 - first
+        shares = {i: s for i, s in zip(beside, (1 - part, part), strict=True) if s and i in free}
+        if (kept := sum(shares.values())) < 1 - 1e-6:
             end = (
                 "a value" if axis.ends[int(2 * value > sum(axis.range))].is_held else "an absorbing"
             )
@@ -51,8 +72,8 @@ def unit_masses(axes: Sequence[Grid], position: Sequence[float]) -> list[Array]:
                 f"{name} = {value:g} is within a cell of {end} end, where part of the mass "
                 "would be lost at once; move it inward, or use more cells"
             )
-        densities.append(shares / shares.sum() / axis.widths)
-    return densities
+        found.append({index: share / kept for index, share in shares.items()})
+    return found
 
 
 def lagrange_stencils(axis: Grid, positions: Array, count: int) -> Stencils:

@@ -99,24 +99,28 @@ def end_column(axis: Axis, side: int) -> Array:
 
 def end_fluxes(axis: Axis) -> Array:
     """What a value of 1 at each unknown sends out of the free nodes, by each of the two ends."""
-    system, fluxes = shared_system(axis), np.zeros((2, len(axis.points)))
-    stencil, every = system.stencil, np.arange(len(axis.points))
-    for side in (side for side, end in enumerate(axis.ends) if end.leaks):
-        row = (axis.free.start, axis.free.stop - 1)[side]
-        for coefficient, rows, offset, face, weights in system.terms:
-            for k, weight in (
-                weights.items() if face == side and rows.start <= row < rows.stop else ()
-            ):
-                # Past a value end, a band reaches that end's node.
-                if 0 <= (at := row + k) < stencil.size or axis.ends[at > 0].is_held:
-                    given = coefficient[row + offset].item() * weight[row - rows.start]
-                    fluxes[side, every[min(max(at, 0), stencil.size - 1)]] -= given
-        for sides, coefficient in system.tails.items():
-            place = row + side * stencil.is_flux
-            for shift, given in stencil.with_neighbours(coefficient[:, 0, 0]).items():
-                sent = stencil.sent(sides, np.array([row + side + shift]), every)[0]
-                fluxes[side] += (1 - 2 * side) * system.scale * given[place] * sent
-    return fluxes * axis.spacing
+    system, rows = shared_system(axis), (axis.free.start, axis.free.stop - 1)
+    return np.array(
+        [outward_flux(system, rows[k], k) * end.leaks for k, end in enumerate(axis.ends)]
+    )
+
+
+def outward_flux(system: LineSystem, row: int, side: int) -> Array:
+    """What a value of 1 at each unknown of one line sends out through a face of a row."""
+    stencil, axis = system.stencil, system.stencil.axis
+    flux, every = np.zeros(stencil.size), np.arange(stencil.size)
+    for coefficient, rows, offset, face, weights in system.terms:
+        for k, weight in weights.items() if face == side and rows.start <= row < rows.stop else ():
+            at = (row + k) % stencil.size if axis.is_periodic else row + k
+            # Past a value end, a band reaches that end's node.
+            if 0 <= at < stencil.size or axis.ends[at > 0].is_held:
+                given = coefficient[row + offset].item() * weight[row - rows.start]
+                flux[min(max(at, 0), stencil.size - 1)] -= given
+    for sides, coefficient in system.tails.items():
+        for shift, given in stencil.with_neighbours(coefficient[:, 0, 0]).items():
+            sent = stencil.sent(sides, np.array([row + side + shift]), every)[0]
+            flux += (1 - 2 * side) * system.scale * given[row + side * stencil.is_flux] * sent
+    return flux * axis.spacing
 
 
 def _parts_with_columns(axis: Axis, factor: float) -> list[BandedConvolution]:

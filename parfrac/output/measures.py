@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfrac.arrays import AXIS_NAMES, Array, Box
-from parfrac.geometry.points import interpolation_weights
 from parfrac.medium.pores import in_pores
+from parfrac.medium.probes import weighting_at
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.parallel.team import Team
@@ -30,17 +30,17 @@ def column_of(problem: Problem, field: str, quantity: str) -> str:
 class Probes:
     """Points at which the field is read. Each is a weighting: one vector for each axis."""
 
-    def __init__(self, axes: Sequence[Axis], positions: Iterable[Sequence[float]]) -> None:
-        self.weightings = [list(map(interpolation_weights, axes, at)) for at in positions]
+    def __init__(self, weightings: Iterable[list[Array]]) -> None:
+        self.weightings = list(weightings)
         self._taps: dict[int, tuple[NDArray[np.intp], NDArray[np.intp], Array]] = {}
 
     def __len__(self) -> int:
         return len(self.weightings)
 
-    def with_weightings(self, weightings: Iterable[list[Array]]) -> "Probes":
-        other = Probes((), ())
-        other.weightings = list(weightings)
-        return other
+    @classmethod
+    def at(cls, problem: Problem, positions: Iterable[Sequence[float]]) -> "Probes":
+        """For a problem of one field."""
+        return cls(weighting_at(problem, position) for position in positions)
 
     def read(self, field: Field) -> Array:
         """What this rank's share adds to each probe."""
@@ -76,7 +76,7 @@ class Measures:
         self, problem: Problem, pencils: Pencils, probes: Mapping[str, Sequence[float]]
     ) -> None:
         self._problem, self._pencils = problem, pencils
-        self.probes = Probes(problem.axes, probes.values())
+        self.probes = Probes.at(problem, probes.values())
         self.columns = [
             *_ALWAYS,
             *(ERRORS if problem.exact else ()),

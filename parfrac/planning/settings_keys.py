@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from parfrac.errors import InputError, Mistakes
-from parfrac.geometry.points import check_inside
+from parfrac.geometry.points import FluxPosition, check_inside
 from parfrac.inputs import values
 from parfrac.inputs.durations import duration
 from parfrac.output.fieldfile import WRITERS
@@ -260,10 +260,19 @@ def _probes(
             mistakes.add(repr(name), "it is no name for a column; use printable text on one line")
         elif name in BUILT_IN:
             mistakes.add(name, "a column of the diagnostics has this name already; choose another")
-        elif problem and (
-            position := mistakes.read(name, values.number_list, value, parameters, problem.names)
-        ):
-            mistakes.read(name, check_inside, problem.axes, position)
+        elif problem and (position := mistakes.read(name, _probe, value, problem, parameters)):
             probes[name] = position
     mistakes.raise_any()
     return probes
+
+
+def _probe(given: Any, problem: Problem, parameters: values.Parameters) -> tuple[float, ...]:
+    """Its coordinates, or a table with its `position` and the axis of the `flux` that it reads."""
+    keys = values.record(given, ["position"], ["flux"]) if isinstance(given, Mapping) else {}
+    position = values.number_list(keys.get("position", given), parameters, problem.names)
+    check_inside(problem.axes, position)
+    if (flux := keys.get("flux", False)) is False:
+        return position
+    position = FluxPosition(position)
+    position.axis = 0 if flux is True else problem.names.index(values.choice(flux, problem.names))
+    return position

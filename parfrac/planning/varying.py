@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from parfrac.arrays import Array, Box, shape_of, whole_box
 from parfrac.errors import Mistakes
 from parfrac.geometry.grid import places
-from parfrac.geometry.points import unit_masses
+from parfrac.geometry.points import release_shares
 from parfrac.lines import compiled
 from parfrac.lines.recurrence import VALUES_AT_ONCE
 from parfrac.lines.stencil import LineStencil
@@ -73,10 +73,11 @@ def refuse_what_the_medium_rules_out(problem: Problem, settings: Settings) -> No
                 key,
                 "with a periodic axis, its mass at the seam would be wrong; give it at the nodes",
             )
-    for key, position in problem.release_points.items():
-        nodes = map(np.flatnonzero, unit_masses(problem.axes, position))
-        boxes = (tuple(slice(i, i + 1) for i in at) for at in itertools.product(*nodes))
-        if not all(Sample(problem, box, 0.0).porosity.all() for box in boxes):
+    is_active = cache(
+        lambda at: Sample(problem, tuple(slice(i, i + 1) for i in at), 0).porosity.all()
+    )
+    for key, position in problem.release_points.items() if "porosity" in problem.gridded else ():
+        if not all(map(is_active, itertools.product(*release_shares(problem.axes, position)))):
             mistakes.add(f"{key}.position", "the porosity is 0 there; move it to an active cell")
     mistakes.raise_any()
 

@@ -11,7 +11,7 @@ import numpy as np
 from parfrac.arrays import AXIS_NAMES, Array, Box, common_shape, in_nodes
 from parfrac.errors import InputError, Mistakes
 from parfrac.geometry.grid import coordinates
-from parfrac.geometry.points import unit_masses
+from parfrac.geometry.points import release_shares
 from parfrac.inputs.gridded_files import weighted
 from parfrac.inputs.node_values import NodeValues
 from parfrac.inputs.parameters import read_parameters
@@ -311,4 +311,4 @@ class Problem:
                 self.__dict__[key] = field = weighted(field, self.porosity, nodes)
                 mistakes.read("", field.match, nodes)
         for key, position in self.release_points.items():
-            mistakes.read(f"{key}.position", unit_masses, self.axes, position)
+            mistakes.read(f"{key}.position", release_shares, self.axes, position)

@@ -8,7 +8,7 @@ import numpy as np
 
 from parfrac.arrays import Array, Box, pieces, shape_of, within
 from parfrac.errors import InputError
-from parfrac.geometry.points import lagrange_stencils, unit_masses
+from parfrac.geometry.points import lagrange_stencils, release_shares
 from parfrac.inputs import averaging
 from parfrac.inputs.node_values import NodeValues
 from parfrac.inputs.stored import PIECE_POINTS, Pieces, Stored
@@ -43,7 +43,7 @@ def _with_cells(problem: Problem, index: int, cells: int) -> Axis | None:
         other = replace(axis, cells=cells, **sampled)
         other.check_coefficients()
         for position in problem.release_points.values():
-            unit_masses([other], position[index : index + 1])
+            release_shares([other], position[index : index + 1])
     except InputError:
         return None
     if axis.stencil == "fourth-order" and axis.order < 2 and cells < axis.cells:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.geometry.points import check_inside, lagrange_stencils
+from parfrac.geometry.points import FluxPosition, Indices, check_inside, lagrange_stencils
+from parfrac.medium.probes import weighting_at
 from parfrac.problem.axis import Axis
+from parfrac.problem.equation import Problem
 
 # Two Gauss points in a cell, which integrate a probe's polynomial exactly.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -19,12 +21,23 @@ class Places:
 
     low: Array
     high: Array
+    flux_axes: Array | None = None  # for each place, the axis of its flux, or -1 for u itself
 
     def __len__(self) -> int:
         return len(self.low)
 
     def __getitem__(self, some: slice) -> "Places":
-        return Places(self.low[some], self.high[some])
+        return Places(
+            *(each[some] for each in (self.low, self.high, self.flux_axes) if each is not None)
+        )
+
+    def distinct(self) -> tuple["Places", Indices]:
+        """Each place once, and which of those each of these is."""
+        fluxes = np.full(len(self), -1) if self.flux_axes is None else self.flux_axes
+        rows = np.column_stack([self.low, self.high, fluxes])
+        rows, which = np.unique(rows, axis=0, return_inverse=True)
+        low, high = np.hsplit(rows[:, :-1], 2)
+        return Places(low, high, rows[:, -1]), which.ravel()
 
     def check_inside(self, axes: Sequence[Axis]) -> None:
         check_inside(axes, self.low.min(axis=0).tolist())
@@ -33,6 +46,16 @@ class Places:
     def weights(self, axes: Sequence[Axis]) -> list[Array]:
         """For each axis a matrix, indexed [place, unknown]. A point is read as a probe is."""
         return list(map(_means, axes, self.low.T, self.high.T))
+
+    def weights_in(self, problem: Problem) -> list[Array]:
+        """The same for a problem of one field, in which a point may read a flux."""
+        weights = self.weights(problem.axes)
+        for place, index in enumerate(() if self.flux_axes is None else self.flux_axes.astype(int)):
+            if index >= 0:
+                position = FluxPosition(self.low[place].tolist())
+                position.axis = index
+                weights[index][place] = weighting_at(problem, position)[index]
+        return weights
 
 
 def _means(axis: Axis, low: Array, high: Array) -> Array:

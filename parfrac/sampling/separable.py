@@ -74,7 +74,7 @@ class _Lines(Generator):
 def _read(
     products: Products, trajectory: Trajectory, lines: Sequence[Line], times: Array, places: Places
 ) -> Array:
-    held, whole = HeldNodes(products.terms.problem), places.weights(products.axes)
+    held, whole = HeldNodes(products.terms.problem), places.weights_in(products.terms.problem)
     weights = list(map(Line.coordinates, lines, held.without(whole)))
     responses = (
         np.exp(log_sizes)[:, None]

@@ -105,15 +105,17 @@ def _solved(
     with team.together():
         plan = make_plan(problem, replace(settings, times=listed), team.size)
         plan = _without_trial_run(plan)
-        probes = Probes(problem.axes, [])
-        probes.weightings = list(map(list, zip(*places.weights(problem.axes), strict=True)))
+        probes = [
+            Probes(map(list, zip(*places.weights_in(part), strict=True)))
+            for part in plan.problem.by_field.values()
+        ]
     plan.footprint.refuse_if_too_large(team, plan.decomposition)
     with following(plan, team) as solver:
         rows = []
         for stop in stops:
             while solver.position < stop:
                 solver.advance(stop, batch_up_to=stop)
-            rows.append([probes.read(field) for field in solver.fields.values()])
+            rows.append(list(map(Probes.read, probes, solver.fields.values())))
     known = np.array(stops, dtype=float)
     read = np.apply_along_axis(lambda curve: np.interp(wanted, known, curve), 0, team.sum(rows))
     return dict(zip(problem.by_field, read.swapaxes(0, 1), strict=True))

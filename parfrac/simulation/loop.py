@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from parfrac.accuracy.verdict import conclude
 from parfrac.errors import Stopped
+from parfrac.geometry.points import FluxPosition
 from parfrac.medium.filling import fill
 from parfrac.output import ownership
 from parfrac.output.checksum import joined, partial_checksum
@@ -154,7 +155,7 @@ class _Loop:
             self._checkpoint("running")
         with clock.timing("estimate"):
             curves = self.records.readers()[bool(settings.probes_every)]
-            verdict = conclude(solver, self.directory, self._pause, curves)
+            verdict = conclude(solver, self.directory, self._checkpoint_or_stop, curves)
         summary = self._summary("finished") | verdict.summary
         if self.directory:
             self.directory.write_summary(summary)
@@ -175,14 +176,10 @@ class _Loop:
             with self.clock.timing("snapshots"):
                 self.directory.write_snapshot(solver.fields, solver.index, solver.time)
 
-    def _pause(self, save: Callable[[], None]) -> None:
-        """Let the error estimate stop or checkpoint; `save` keeps what it has done so far."""
-        if self.directory:
-            self._checkpoint_or_stop(True, save)
-
     def _checkpoint_or_stop(
         self, may_time_out: bool, save: Callable[[], None] = lambda: None
     ) -> None:
+        """`save` keeps what the error estimate has done so far."""
         signalled, timed_out, is_due = self.team.agree(
             self.listener.received,
             may_time_out and self.clock.is_running_out(),
@@ -262,5 +259,10 @@ def _fingerprint(solver: Solver) -> Fingerprint:
     how |= {"time.second_level": settings.second_level}
     if settings.precision != "double":  # checkpoints of the first release do not name it
         how |= {"solver.precision": settings.precision}
-    how |= {"output.probes": [[name, *position] for name, position in settings.probes.items()]}
+    how |= {"output.probes": [[name, *_of_probe(at)] for name, at in settings.probes.items()]}
     return Fingerprint(problem, solver.pencils, how, checksums)
+
+
+def _of_probe(position: tuple[float, ...]) -> list[float | str]:
+    is_flux = isinstance(position, FluxPosition)
+    return [*position, *[f"flux along axis {getattr(position, 'axis', 0)}"] * is_flux]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from parfrac.arrays import Array
-from parfrac.medium.held import HeldNodes
 from parfrac.output import diagnostics, files
 from parfrac.output.directory import RunDirectory
 from parfrac.output.measures import ERRORS, Measures, column_of
@@ -43,10 +42,7 @@ class Records:
             self.columns += [column_of(problem, name, column) for column in measures.columns[2:]]
             self._probe_columns += [column_of(problem, name, probe) for probe in settings.probes]
         if settings.probes_every:
-            probes = next(iter(self._measures.values())).probes
-            solver.curves = Curves(
-                probes, list(map(HeldNodes, solver.problem.by_field.values())), settings
-            )
+            solver.curves = Curves(problem, settings)
         self._directory: RunDirectory | None = None
         self._probe_log: diagnostics.Log | None = None
         self._rows: list[Array] = []

@@ -15,7 +15,6 @@ import numpy as np
 from parfrac.arrays import Array
 from parfrac.errors import ParfracError
 from parfrac.formulas.tree import MINUS_ONE, ZERO, Expression, product, substitute
-from parfrac.geometry.points import unit_masses
 from parfrac.inputs.quantity import Quantity
 from parfrac.lines.convolutions import end_column
 from parfrac.medium.budget import mass_of_product
@@ -29,6 +28,7 @@ from parfrac.sources.nonseparable import NonseparableSource
 from parfrac.sources.rates import Rate
 from parfrac.sources.separated import Separated, as_one_field, lattice, matches, take_apart
 from parfrac.sources.timing import Schedule
+from parfrac.sources.wells import wells_as_products
 
 _TIMES_CHECKED = 8
 
@@ -77,9 +77,8 @@ class Source:
         self.feeds: list[InletTerm] = []  # of the ends that let something in; their terms are above
         self._traced: list[_Traced] = []
         self.unit_rate = rates.constant_rate(1.0, schedule)
-        for well in problem.point_sources:
-            densities = unit_masses(problem.axes, well.position)
-            self.products.append(ProductRelease(rates.well_rate(well.rate, schedule), densities))
+        self.products += (ProductRelease(*each) for each in wells_as_products(problem, schedule))
+        self.well_count = len(self.products)  # they come first, and their rates are of mass
         if (given := problem.given_source) and given.function:
             self.add(given.function)
         elif given and (products := given.products(problem.axes, schedule.start)):

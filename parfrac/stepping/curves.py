@@ -12,6 +12,7 @@ from parfrac.output.measures import Probes
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import Team
 from parfrac.planning.settings import Settings, model_time
+from parfrac.problem.equation import Problem
 from parfrac.schemes.base import Scheme
 from parfrac.schemes.exponential import Exponential
 from parfrac.sources.readout import Readout
@@ -23,13 +24,14 @@ class Curves:
     Within a step that is exact in time they are exact; otherwise they are linear between steps.
     """
 
-    def __init__(self, probes: Probes, held: Sequence[HeldNodes], settings: Settings) -> None:
-        """`held` has the nodes on each field's value ends, which are known at any time."""
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         start, end, spacing = settings.start, settings.end, settings.probes_every
         assert spacing is not None
         self._spacing, self._start, self._end = spacing, start, end
-        self._held, self._weightings = held, probes.weightings
-        self._each = [probes.with_weightings(map(own.without, probes.weightings)) for own in held]
+        parts = problem.by_field.values()
+        # The nodes on value ends are known at any time, so they are read apart from the field.
+        self._held = [(HeldNodes(p), Probes.at(p, settings.probes.values())) for p in parts]
+        self._each = [Probes(map(held.without, probes.weightings)) for held, probes in self._held]
         self.probes = self._each[0]
         self.round_off = 1e-13 * max(abs(start), abs(end))  # of a time
         self._last = math.ceil((end - start - 10 * self.round_off) / spacing)  # the end's row
@@ -86,7 +88,7 @@ class Curves:
         times = [
             model_time(self._start, t - self._start) for t in np.concatenate(self._times).tolist()
         ]
-        held = np.hstack([own.readings(self._weightings, np.array(times)) for own in self._held])
+        held = np.hstack([own.readings(p.weightings, np.array(times)) for own, p in self._held])
         rows = np.column_stack([times, team.sum(np.concatenate(self._values)) + held])
         self._times, self._values = [], []
         return rows

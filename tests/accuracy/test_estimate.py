@@ -188,7 +188,7 @@ def test_it_does_not_depend_on_the_ranks(dimension):
 
     data = np.random.default_rng(0).random((14,) * dimension)
     axes = [pf.Axis((0, 1), 13, 1.7, d_left=0.1, boundary=["absorbing", "reflecting"])]
-    problem = pf.Problem(axes * dimension, data)
+    problem = pf.Problem(axes * dimension, data - 0.5)  # without a mean, it is far off and warns
     (ours, told), (alone, told_alone) = (
         solve(problem, 1, 2, probes={"a": [0.4] * dimension}, comm=comm)
         for comm in (None, MPI.COMM_SELF)

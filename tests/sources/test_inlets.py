@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(will ring|first order only|Pe
 
 
 def box(dimension, level, cells=6, **keys):
-    """Every kind of open end, and inlets that meet in edges and corners."""
+    """Every kind of end that something crosses, and inlets that meet in edges and corners."""
     value, inflow = {"value": level}, {"inflow": level}
     axes = [
         {"order": 1.5, "d_left": 0.4, "d_right": 0.1, "velocity": 0.3, "boundary": [inflow, value]},

@@ -134,7 +134,7 @@ class Sources:
         weighted = [
             [s * v[0], *v[1:]] for s, (_, v) in zip(strengths, source.products, strict=False)
         ]
-        wells = len(problem.point_sources)  # they come first, and their rates are of mass
+        wells = source.well_count
         if wells:
             Separable(weighted[:wells]).add_to(rates, piece, scratch)
             rates /= np.where(pores > 0, pores, 1)
