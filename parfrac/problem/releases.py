@@ -151,6 +151,8 @@ def read_point_source(
     given: Any, key: str, names: Sequence[str], parameters: values.Parameters
 ) -> PointSource:
     if isinstance(given, PointSource):
+        if len(given.position) == len(names) and isinstance(given.rate, Quantity):
+            return given  # there may be thousands, and each other grid reads them again
         given = {"position": given.position, "rate": given.rate}
     entries, mistakes = values.record(given, ["position", "rate"]), Mistakes()
     position = mistakes.read("position", values.number_list, entries["position"], parameters, names)
