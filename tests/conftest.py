@@ -5,6 +5,7 @@ import sys
 import launching
 import pytest
 
+from parfrac.lines import compiled
 from parfrac.overrides import overriding
 from parfrac.parallel import aborting, runtime
 from parfrac.parallel.launch import NO_LAUNCHER, launch
@@ -74,6 +75,15 @@ def command(here, capsys):
 def team():
     with join_team() as team:
         yield team
+
+
+@pytest.fixture
+def loops():
+    """The C extension, for tests that mean nothing without it."""
+    if not compiled.loops():
+        is_expected = os.environ.get("PARFRAC_EXPECTED_LINES") == "compiled"
+        (pytest.fail if is_expected else pytest.skip)("the C extension was not built")
+    return compiled.loops()
 
 
 @pytest.fixture
