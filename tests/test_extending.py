@@ -8,7 +8,6 @@ import pytest
 import parfrac as pf
 from parfrac.geometry.ends import ENDS, End
 from parfrac.inputs.quantity import Quantity
-from parfrac.medium.lines import in_line_order
 from parfrac.problem.quantities import READERS, Reader
 from parfrac.schemes.symmetric.line_solvers import LINE_SOLVERS
 
@@ -56,15 +55,15 @@ def test_a_new_line_solver(register):
 
     class ByMatrices:
         def __init__(self, task):
-            self.matrices = task.rule.matrices(task.lines)
+            self.index = task.lines.index
+            self.matrices = task.recurrence.matrices(*np.indices(task.shape[1:]).reshape(2, -1))
 
-        def apply(self, index, values, out):
-            used.append(index)
-            lines = in_line_order(values, index)
-            columns = lines.reshape(len(lines), -1).T[..., None]
-            in_line_order(out, index)[...] = (self.matrices @ columns)[..., 0].T.reshape(
-                lines.shape
-            )
+        def stage(self, values, out, fluxes=None):
+            used.append(self.index)
+            solved = np.einsum("lij,jl->il", self.matrices, values.reshape(len(values), -1))
+            out[...] = solved[:-2].reshape(out.shape)
+            if fluxes is not None:
+                fluxes[...] = solved[-2:].reshape(fluxes.shape)
 
     problem = pf.Problem([replace(AXIS, riesz="0.1 + x * y")] * 2, "x * y")
     wanted = field(problem)

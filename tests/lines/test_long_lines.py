@@ -10,7 +10,13 @@ import parfrac as pf
 from parfrac.arrays import LowRank
 from parfrac.lines import spectrum
 from parfrac.lines.dense import line_matrix
-from parfrac.lines.solvers import Demand, DenseOperator, LongOperator, choose_operator
+from parfrac.lines.solvers import (
+    Demand,
+    DenseOperator,
+    LongOperator,
+    SweptOperator,
+    choose_operator,
+)
 
 COEFFICIENTS = [
     {"d_left": 1, "d_right": 0.2, "velocity": 5},
@@ -32,6 +38,11 @@ KINDS = [
 
 def long_operator(axis):
     return LongOperator(axis, steps=10_000)
+
+
+def chosen(cells, lines, keys):
+    demand = Demand(lines, 100, compress=True, is_exact=False, needs_matrix=False, may_skip=False)
+    return type(choose_operator(pf.Axis((0, 1), cells, 1.5, riesz=1), demand._replace(**keys)))
 
 
 def applied(product, lines, plus=None):
@@ -135,9 +146,22 @@ def test_the_spectrum_of_a_long_line_is_traced_from_end_to_end():
         (16385, 4096, {"compress": False}, LongOperator),
     ],
 )
-def test_the_kind_follows_from_the_counts(cells, lines, keys, kind):
-    keys = {"compress": True, "needs_matrix": False, "may_skip": False} | keys
-    assert (
-        type(choose_operator(pf.Axis((0, 1), cells, 1.5, riesz=1), Demand(lines, 100, **keys)))
-        is kind
-    )
+def test_the_kind_follows_from_the_counts(cells, lines, keys, kind, override):
+    override(avoids_compiled=True)
+    assert chosen(cells, lines, keys) is kind
+
+
+@pytest.mark.parametrize(
+    ("cells", "lines", "keys", "kind"),
+    [
+        (40, 1600, {}, DenseOperator),
+        (4096, 1, {}, SweptOperator),
+        (4096, 4096, {}, SweptOperator),
+        (4096, 1, {"compress": False}, SweptOperator),
+        (4096, 1, {"compress": False, "is_exact": True}, DenseOperator),
+        (16384, 1, {"needs_matrix": True}, DenseOperator),
+        (1 << 20, 1, {}, LongOperator),
+    ],
+)
+def test_sweeps_are_chosen_where_they_pay_and_may_be_used(cells, lines, keys, kind, loops):
+    assert chosen(cells, lines, keys) is kind

@@ -20,6 +20,7 @@ from parfrac.lines.solvers import LongOperator
     ],
 )
 def test_a_run_without_matrices_equals_the_dense_one(scheme, cells, reaction, override):
+    override(avoids_compiled=True)
     axes = [pf.Axis((0, 1), n, 1.6, d_left=0.02, d_right=lambda c: c / 50) for n in cells]
     bump = " * ".join(f"sin(pi*{name})^4" for name in "xyz"[: len(cells)])
     problem = pf.Problem(axes, bump, source=f"t * {bump}", reaction=reaction)
@@ -30,7 +31,9 @@ def test_a_run_without_matrices_equals_the_dense_one(scheme, cells, reaction, ov
     assert not np.array_equal(u, expected)
 
 
-def test_a_line_beyond_the_dense_limit_converges_to_free_space():
+@pytest.mark.parametrize("avoids_compiled", [False, True])
+def test_a_line_beyond_the_dense_limit_converges_to_free_space(avoids_compiled, override):
+    override(avoids_compiled=avoids_compiled)
     keys = {"range": (-300, 300), "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}
     errors = []
     for refined in (1, 2):

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from parfrac.lines.varying import iteration
 from scipy.integrate import solve_ivp
 
 import parfrac as pf
+from parfrac.lines.recurrence import Recurrence
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(the cell Peclet|the velocity varies|a step of|the flow (enters|converges))"
@@ -27,10 +27,9 @@ def on_the_varying_path(override):
     override(keeps_varying=True)
 
 
-@pytest.fixture(params=["stored", "iterated"])
+@pytest.fixture(params=["as built", "in NumPy"])
 def either_way(request, override):
-    if request.param == "iterated":
-        override(iterates_lines=True)
+    override(avoids_compiled=request.param == "in NumPy")
 
 
 SPANS = [{"range": (0, 1), "cells": n, "order": a} for n, a in ((7, 1.5), (6, 1.8), (8, 1.3))]
@@ -124,7 +123,7 @@ def test_any_process_grid_gives_the_answer_of_one_rank(override):
     ends = [{"value": "y + t"}, "outflow"]
     problem = replace(problem, axes=(replace(problem.axes[0], boundary=ends), *problem.axes[1:]))
     alone = solve(problem, 0.1, 1, comm=MPI.COMM_SELF)
-    override(iterates_lines=True)
+    override(stores_no_inverses=True)
     size = MPI.COMM_WORLD.size
     for grid in {(size, 1), (2, size // 2) if size % 2 == 0 else (1, size)}:
         shared = solve(problem, 0.1, 1, process_grid=grid)
@@ -147,7 +146,7 @@ def test_one_line_is_stepped_as_by_the_plain_scheme(ends, override):
     choices = [(1.4, "second-order", 0), (1.7, "grunwald", 2), (2, "second-order", 0)]
     ways = itertools.cycle([False, True])
     for form, (order, stencil, tempering) in itertools.product(("flux", "pointwise"), choices):
-        override(iterates_lines=next(ways))
+        override(stores_no_inverses=next(ways))
         slope = 0 if form == "pointwise" and "reflecting" in ends else 0.5
         keys = {"d_left": 0.02, "d_right": 0.03, "velocity": 1}
         given = {key: f"{size} * (1 + {slope} * x)" for key, size in keys.items()}
@@ -278,7 +277,7 @@ def layered(**keys):
 
 
 def test_layers_share_their_matrices_and_converge(monkeypatch):
-    monkeypatch.setattr(iteration, "solve", None)
+    monkeypatch.setattr(Recurrence, "stage", None)
     inverted, invert = [], np.linalg.inv
     monkeypatch.setattr(np.linalg, "inv", lambda m: inverted.append(len(m)) or invert(m))
     fields = [solve(layered(source="x"), 1, steps).gather() for steps in (8, 16, 32)]
@@ -304,25 +303,17 @@ def test_species_memory_and_a_tolerance_take_such_coefficients():
     )
 
 
-def test_single_precision(either_way):
-    ours, theirs = (solve(swirling(), 0.1, 1, precision=p).gather() for p in ("single", "double"))
+@pytest.mark.parametrize("problem", [swirling, layered])
+def test_single_precision(problem, either_way):
+    ours, theirs = (solve(problem(), 0.1, 1, precision=p).gather() for p in ("single", "double"))
     assert 0 < np.abs(ours - theirs).max() < 1e-6
 
 
-def test_an_iteration_that_stalls_ends_the_run_with_a_step_that_would_do(override):
-    override(iterates_lines=True)
-    override(hurries_lines=True)
-    problem = pf.Problem(pf.Axis((0, 1), 40, 1.2, d_left="exp(3*sin(40*x)) + 0*t*x + t"), "x")
-    with pytest.raises(pf.RunError, match=r"does not converge.*use a step of") as caught:
-        solve(problem, 1, 1)
-    step = float(str(caught.value).split("use a step of ")[1].split()[0])
-    assert np.isfinite(solve(problem, step, 1).gather()).all()
-
-
 @pytest.mark.parametrize("d", [1, 10, 1000])
-def test_stiff_and_rough_lines_are_iterated_to_what_their_matrices_give(d, override):
-    x = pf.Axis((0, 40), 40, 1.5, riesz=f"{d} * exp(3*sin(x/3 + y)) * (1 + t)", form="flux")
-    problem = pf.Problem([x, pf.Axis((0, 4), 4, 2)], "sin(pi*x/40)")
+def test_stiff_and_rough_lines_are_solved_to_what_their_matrices_give(d, override):
+    x = pf.Axis((0, 40), 40, 1.5, riesz=f"{d} * exp(3*sin(x/3 + y)) * 1.5", form="flux")
+    # Matrices are stored only for layers of several lines.
+    problem = pf.Problem([x, pf.Axis((0, 4), 4, 2), pf.Axis((0, 1), 9, 2)], "sin(pi*x/40)")
     stored = solve(problem, 1, 1).gather()
-    override(iterates_lines=True)
+    override(stores_no_inverses=True)
     assert 0 < np.abs(solve(problem, 1, 1).gather() - stored).max() < 1e-9
