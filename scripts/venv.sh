@@ -27,6 +27,33 @@ pip_install() {
     "$1/bin/python" -m pip install --quiet --disable-pip-version-check "${@:2}"
 }
 
+# Changes with the C extension and with all that it is built from; fails if there is none.
+extension_sum() {
+    (cd "$root" && cksum setup.py parfrac/lines/c/* parfrac/lines/_loops*.so 2>/dev/null) &&
+        echo "${PARFRAC_CFLAGS:-}"
+}
+
+extension_is_current() {
+    local sum
+    sum=$(extension_sum) && [ "$sum" = "$(cat "$root/build/extension.sum" 2>/dev/null)" ]
+}
+
+# install_checkout VENV [EXTRAS [REQUIREMENT...]] makes an editable install.
+# All such installs share one extension, which another environment's tests may have loaded.
+install_checkout() {
+    local arguments=("$1" --editable "$root${2:+[$2]}" "${@:3}")
+    if extension_is_current; then
+        # The compiler refuses this flag, so pip leaves the optional extension as it is.
+        PARFRAC_CFLAGS=--keep-the-extension pip_install "${arguments[@]}"
+        return
+    fi
+    # A failed build is silent, and must not leave an older extension in use.
+    rm -f "$root"/parfrac/lines/_loops*.so
+    pip_install "${arguments[@]}"
+    mkdir -p "$root/build"
+    extension_sum >"$root/build/extension.sum" || echo "the C extension was not built" >&2
+}
+
 # Keeps both MPIs on shared memory and loopback, for runs on this machine alone.
 keep_mpi_local() {
     local line
