@@ -4,8 +4,10 @@ Each field is per unit volume of the problem's own axes. So in two dimensions th
 the thickness of the water as a factor, and a mass is a true mass.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,6 +28,17 @@ OnCells = Callable[[Box], Array]
 
 # Under the Newton formulation water passes through dry cells, which then need some volume.
 _LEAST_SATURATION = 1e-3
+_CONFINED_ARE_FULL = ContextVar("confined_are_full", default=False)
+
+
+@contextlib.contextmanager
+def full_confined_cells() -> Iterator[None]:
+    """Read models as earlier releases did, so that their checkpoints can be recognised."""
+    token = _CONFINED_ARE_FULL.set(True)
+    try:
+        yield
+    finally:
+        _CONFINED_ARE_FULL.reset(token)
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,8 @@ class Model:
                     '(ICELLTYPE is not 0); add heads = { file = "model.hds" }, or run the flow '
                     "model with SAVE_SATURATION"
                 )
+        if _CONFINED_ARE_FULL.get():
+            share = np.where(convertible, share, 1)
         if (share[thickness > 0] < 1).any():
             is_passed = self._inflows(box).any(axis=(0, 1))
             thickness *= share.clip(_LEAST_SATURATION * is_passed, 1)

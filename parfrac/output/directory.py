@@ -34,6 +34,7 @@ class RunDirectory:
         self._good_checkpoint: Path | None = None
         self._log: Log | None = None
         self._index_due = 0.0
+        self._told_of_full_cells = False
         self._summary: dict[str, Any] = {}
         # What `restore` found in the checkpoint besides its fields and its step.
         self.progress: dict[str, Any] = {}
@@ -181,11 +182,21 @@ class RunDirectory:
             self._index_due = started + (time.monotonic() - started) / _INDEX_TIME_SHARE
 
     def _refuse_changes(self, before: Mapping[str, Any], step: int, model_time: float) -> None:
-        if changed := changes(before, self._fingerprint.at(step, model_time, like=before)):
+        if not (changed := changes(before, self._fingerprint.at(step, model_time, like=before))):
+            return
+        if changes(before, self._fingerprint.with_full_cells().at(step, model_time, like=before)):
             raise InputError(
                 f"{self.path} holds a run of another problem: {'; '.join(changed)}. "
                 "Undo that to resume, or choose another directory"
             )
+        if not self._told_of_full_cells:
+            self._told_of_full_cells = True
+            warning = (
+                f"the steps in {self.path} took the flow model's confined cells as full, but under "
+                "THICKSTRT some are not. Further steps follow the budget file, so the mass jumps; "
+                "run again with --overwrite for a right result"
+            )
+            self._team.warn([warning])
 
     def _refuse_to_go_back(self, step: int, model_time: float, end: float) -> None:
         if model_time > end and not math.isclose(model_time, end, rel_tol=1e-12):

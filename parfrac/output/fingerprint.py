@@ -6,6 +6,7 @@ run has passed, and compared with a tolerance, since machines round differently.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from parfrac.arrays import AXIS_NAMES, Array, pieces, shape_of
 from parfrac.geometry.grid import node_box
 from parfrac.inputs.digests import digest, weighted_sums
+from parfrac.inputs.modflow import full_confined_cells
 from parfrac.inputs.quantity import Gridded, Quantity
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.axis import COEFFICIENTS, Axis
@@ -35,6 +37,7 @@ class Fingerprint:
     ) -> None:
         """`checksums` are those of the fields that are given as data, by species and key."""
         self._problem, self._pencils, self._step = problem, pencils, settings["time.step"]
+        self._again = partial(Fingerprint, problem, pencils, settings, checksums)
         self._start = settings.get("time.start", 0.0)
         self._fixed: dict[str, Any] = {"axes": ", ".join(problem.names)}
         self._callables: dict[str, Function] = {}
@@ -69,6 +72,11 @@ class Fingerprint:
         times = [self._start + passed for passed in times]
         sampled = {key: self._sampled(f, times) for key, f in self._callables.items()}
         return self._fixed | {"time.step": length if self._step else None} | sampled
+
+    def with_full_cells(self) -> "Fingerprint":
+        """As earlier releases took it, to which MODFLOW's confined cells were all full."""
+        with full_confined_cells():
+            return self._again()
 
     def _add(self, key: str, value: Any) -> None:
         if not isinstance(value, Quantity):

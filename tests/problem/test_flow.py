@@ -14,7 +14,7 @@ from support import write_case
 
 import parfrac as pf
 from parfrac.arrays import whole_box
-from parfrac.inputs import modflow_grid
+from parfrac.inputs import modflow, modflow_grid
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -195,6 +195,25 @@ def test_a_confined_cell_is_as_full_as_the_budget_says(heads, last):
         mf.save_model(active, [((0, 0, 0), 1.0)], (0, 0, 3), more=more, ICELLTYPE=kinds)
         made = problem([(0, 40)], [4], **heads)
         assert sampled(made, made.porosity)[[0, 1, 2, 4]].tolist() == [2.5, 2.5, 6.25, expected]
+
+
+def test_a_run_that_took_confined_cells_as_full_resumes_with_a_warning():
+    active = np.ones((1, 1, 4), bool)
+    rows = [((0, 0, i), 0, 0.25) for i in range(4)]
+    more = mf.list_record("DATA-SAT", "NPF", active.shape, rows, ["sat"])
+    mf.save_model(active, [((0, 0, 0), 1.0)], (0, 0, 3), more=more)
+
+    def solve(steps, **flow):
+        made = problem([(0, 40)], [4], axis={"riesz": 0.1}, equation={"initial": 1}, **flow)
+        return pf.solve(made, steps, steps, output="run", resume=True, estimate=False)
+
+    with modflow.full_confined_cells():
+        assert solve(2).diagnostics["mass"][0] == pytest.approx(400)
+    with pytest.raises(pf.InputError, match="another problem"):
+        solve(4, porosity=0.3)
+    with pytest.warns(pf.ParfracWarning, match="confined cells as full") as told:
+        assert solve(4).diagnostics["mass"][0] == pytest.approx(400)
+    assert len(told) == 1 and solve(6).summary["steps"] == 6
 
 
 @pytest.mark.parametrize(
