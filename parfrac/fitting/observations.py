@@ -14,7 +14,7 @@ from parfrac.errors import InputError, suggestion
 from parfrac.fitting import left_columns
 from parfrac.geometry.points import FluxPosition, Indices
 from parfrac.inputs import values
-from parfrac.inputs.headings import Column
+from parfrac.inputs.headings import Column, Heading
 from parfrac.inputs.tables import Table, read_table
 from parfrac.sampling.places import Places
 
@@ -28,10 +28,11 @@ _VALUE = Column(
     "level stage flow discharge q # record index id number replicate flag",
 )
 _SIGMA = "sigma uncertainties sd std stdev stddev error err"
+_PROBE = Column("probe", "well station site", required=False, is_text=True, may_repeat=True)
 _ABOUT = [
     Column("uncertainty", _SIGMA, required=False, measured=True),
     Column("species", "solute analyte compound", required=False, is_text=True),
-    Column("probe", "well station site", required=False, is_text=True),
+    _PROBE,
     *(
         Column(name + end, required=False, measured=True)
         for name in AXIS_NAMES
@@ -182,6 +183,8 @@ def read_observations(
 def _with_sites(table: Table, probes: Mapping[str, Any], is_wide: bool) -> Table:
     """The table with that column of sites as its "probe" which says where its values are."""
     texts, taken, unread = dict(table.texts), dict(table.taken), dict(table.unread)
+    if "probe" not in texts and not is_wide and (heading := _among_sites(table, probes)):
+        texts["probe"], taken["probe"] = unread.pop(heading), heading
     if "probe" in texts:
         sites = texts["probe"] = _as_probes(texts["probe"], probes)
         # The one site that `rows` picks is the one probe, whatever each is called.
@@ -189,12 +192,29 @@ def _with_sites(table: Table, probes: Mapping[str, Any], is_wide: bool) -> Table
         is_picked = is_one and taken["probe"] in table.selected
         if is_wide or (is_picked and sites[0] not in probes):
             unread[taken.pop("probe")] = texts.pop("probe")
-    for heading in filter(left_columns.is_a_series, table.unread):
+    for heading in filter(left_columns.is_a_series, list(unread)):
         sites = _as_probes(unread[heading], probes)
         if not is_wide and "probe" not in texts and {*sites} & {*probes}:
             texts["probe"], taken["probe"] = sites, heading
             del unread[heading]
     return replace(table, texts=texts, taken=taken, unread=unread)
+
+
+def _among_sites(table: Table, probes: Mapping[str, Any]) -> str | None:
+    """Of headings such as "well" and "site", the one that names the probes, or the most places."""
+    sites = {
+        heading: tuple(_as_probes(cells, probes))
+        for heading, cells in table.unread.items()
+        if " ".join(Heading(heading).words) in (_PROBE.name, *_PROBE.synonyms.split())
+    }
+    naming = [heading for heading in sites if {*sites[heading]} & {*probes}]
+    varying = [heading for heading in naming if len({*sites[heading]}) > 1]
+    if len({sites[heading] for heading in varying or naming}) > 1:
+        raise InputError(
+            f"{table.path or 'the table'}: it is not clear which column holds the probe among "
+            f"{', '.join(map(repr, naming))}; choose with columns = {{ probe = {naming[0]!r} }}"
+        )
+    return max(naming or sites, key=lambda heading: len({*sites[heading]}), default=None)
 
 
 def _chosen(given: Mapping[str, Any]) -> Any:

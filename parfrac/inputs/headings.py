@@ -29,6 +29,7 @@ class Column:
     per_time: bool = False  # whether a unit such as kg/d points to it
     limits: bool = False  # whether it may have non-detects, such as <0.1
     is_text: bool = False  # whether it holds names
+    may_repeat: bool = False  # if several headings fit it, all are left for the caller to judge
     unlike: str = ""  # words for what is often recorded beside it, parted by spaces
 
 

@@ -141,12 +141,12 @@ class TableBody:
         except InputError as error:
             raise InputError(f"{self.name}: {error.mistakes[0].text}", "columns") from None
         places = {name: each[0] for name, each in found.items() if len(each) == 1}
+        aside = {index for c in self._columns if c.may_repeat for index in found[c.name]}
         for column in self._columns:
-            if column.unlike and column.name in places and self._has_rival(column, places):
+            if column.unlike and column.name in places and self._has_rival(column, places, aside):
                 del places[column.name]
-        free = [
-            i for i in range(len(self.headings)) if i not in places.values() and self._is_data(i)
-        ]
+        taken = aside.union(places.values())
+        free = [i for i in range(len(self.headings)) if i not in taken and self._is_data(i)]
         dated = [index for index in free if dates.is_moment(str(self.rows[0].cell(index)))]
         if "time" not in places and len(dated) == 1:
             places["time"] = dated[0]
@@ -154,7 +154,8 @@ class TableBody:
         left = [
             column.name
             for column in self._columns
-            if column.name not in places and (column.required or found[column.name])
+            if column.name not in places
+            and (column.required or (found[column.name] and not column.may_repeat))
         ]
         if left and len(free) > len(left):  # such as the row numbers that pandas writes
             free = [i for i in free if not self._counts_rows(i)]
@@ -172,7 +173,7 @@ class TableBody:
         self.guessed = left
         return places | dict(zip(left, free, strict=False))
 
-    def _has_rival(self, column: Column, places: Mapping[str, int]) -> bool:
+    def _has_rival(self, column: Column, places: Mapping[str, int], aside: set[int]) -> bool:
         """Whether a heading only hints at its column, while another column could be the one."""
         if column.name in self._chosen or self.headings[places[column.name]].is_only(column):
             return False
@@ -181,7 +182,7 @@ class TableBody:
             and not (heading.is_unlike(column) or self._counts_rows(index))
             and not dates.is_moment(str(self.rows[0].cell(index)))
             for index, heading in enumerate(self.headings)
-            if index not in places.values()
+            if index not in places.values() and index not in aside
         )
 
     def _is_data(self, index: int) -> bool:

@@ -143,12 +143,36 @@ def test_a_place_is_not_overruled_by_the_only_probe(heading, here):
         ("time,parameter,value\n1,EC,5\n1,Temp,6\n", "rows = { 'parameter' = 'EC' }"),
         ("time,site,near\n1,A,5\n1,B,6\n", "rows = { 'site' = 'A' }"),
         ("time,logger,value\n1,near,5\n1,far,6\n", "no probe 'far'.* rows = "),
-        ("time,well,site,value,temp\n1,near,A,5,14\n", "which column holds the probe"),
+        ("time,well,site,value\n1,near,A,5\n2,near,B,6\n", "rows = { 'site' = 'A' }"),
     ],
 )
 def test_several_series_are_not_merged(text, words, here):
     with pytest.raises(pf.InputError, match=words):
         read(text)
+
+
+@pytest.mark.parametrize("sites", ["AA", "77", "11", "12"])
+@pytest.mark.parametrize("value", ["value", "Br conc"])
+def test_of_a_well_and_a_site_the_one_that_names_the_probes_is_read(sites, value, here):
+    rows = f"1,{sites[0]},1,5\n1,{sites[1]},2,6\n"
+    for headings in ("site,well", "well,site"):
+        found = read(f"time,{headings},{value}\n{rows}", {"1": [10], "2": [60]})
+        assert found.places.low.ravel().tolist() == [10, 60] and curve(found) == (
+            [1, 1],
+            [5, 6],
+            (),
+        )
+
+
+def test_wells_with_coordinates_keep_their_names_beside_a_site(here):
+    found = read("time,site,well,x,value\n1,A,1,10,5\n1,A,2,60,6\n", {})
+    assert found.probes.tolist() == ["1", "2"] and not found.warnings
+    assert read("time,well,site,near\n1,7,A,5\n").values.tolist() == [5]
+
+
+def test_a_well_and_a_site_that_name_different_probes_are_refused(here):
+    with pytest.raises(pf.InputError, match="which column holds the probe"):
+        read("time,well,site,value\n1,up,down,5\n1,down,up,6\n", TWO)
 
 
 def test_labels_that_come_back_at_the_same_times_get_a_warning(here):
