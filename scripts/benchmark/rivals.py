@@ -49,6 +49,7 @@ def lu_solve_step(cells: int, rounds: int) -> float:
 
 
 _OCTAVE = """
+if strfind(version('-blas'), 'reference'); error('Octave has a slow BLAS; install OpenBLAS'); end
 addpath(genpath(getenv('KRONPACK'))); load(getenv('EXCHANGE'));
 cube = @(v) v .* v' .* reshape(v, 1, 1, []);
 U = cube(start); seconds = zeros(1, rounds);
