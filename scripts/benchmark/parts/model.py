@@ -9,7 +9,6 @@ from benchmark.harness import Bench
 from benchmark.parts.network import modelled as modelled_step
 from benchmark.parts.rates import step_rate
 from benchmark.workers import checked_solver, stepping
-from parfrac.lines import matrix_functions
 from parfrac.parallel.decomposition import Decomposition, decompose
 from parfrac.parallel.exchanges.choice import SWITCH
 from parfrac.parallel.exchanges.overlapped import round_count
@@ -17,8 +16,8 @@ from parfrac.parallel.runtime import world
 
 # The network that the model assumes, for each rank.
 MODEL_BYTES_A_SECOND, MODEL_SECONDS_A_MESSAGE = 0.25e9, 5e-6
-# Products and the copying for the network, in products; as measured over TCP.
-MODEL_BUSY = 1.2
+# How fast a core copies for the network, as measured over TCP.
+MODEL_COPIED_A_SECOND = 0.9e9
 
 
 def measure(bench: Bench) -> None:
@@ -33,21 +32,17 @@ def measure(bench: Bench) -> None:
             bench.record(f"{cells}^3 on {columns}x{rows}: {what} a rank and step, counted", count)
 
     cells = bench.sized(2048)
-    plan, axis = decompose((cells - 1,) * 3, 4096), problems.plume(cells).axes[0]
-    entries = matrix_functions.prepare(
-        axis, matrix_functions.resolvent(axis, problems.STEP), True
-    ).entries
+    plan = decompose((cells - 1,) * 3, 4096)
     computing = 3 / 2 * step_rate(bench, cells, 2)["step"] * plan.share() / ((cells - 1) ** 2 / 2)
     sent, messages = plan.traffic()
     label = f"forecast, {cells}^3 on {plan.columns}x{plan.rows}, a rank and step"
-    bench.record(f"{label}: Gflop", 6e-9 * plan.share() * entries / (cells - 1))
     bench.record(f"{label}: MB sent", sent / 1e6)
     bench.record(f"{label}: messages, blocking", messages)
     bench.record(f"{label}: seconds of products", computing)
-    rounds = round_count(plan, 0)
+    rounds, busy = round_count(plan, 0), computing + sent / MODEL_COPIED_A_SECOND
     for way, cuts in (("blocking", 1), ("overlapped", rounds)):
         sending = sent / MODEL_BYTES_A_SECOND + cuts * messages * MODEL_SECONDS_A_MESSAGE
-        seconds = modelled_step(computing, MODEL_BUSY * computing, sending, rounds)[way]
+        seconds = modelled_step(computing, busy, sending, rounds)[way]
         bench.record(f"{label}: seconds, {way}", seconds)
 
 
