@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import os
 import platform
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import threadpoolctl
 import parfrac as pf
 from benchmark import problems, table, workers
 from parfrac.arrays import whole_box
+from parfrac.lines import compiled
 
 
 class Bench:
@@ -27,7 +29,7 @@ class Bench:
             OPENBLAS_NUM_THREADS="1",
             OMP_NUM_THREADS="1",
             MPIR_CVAR_ENABLE_HEAVY_YIELD=str(int(options.quick)),
-            PYTHONPATH=str(launching.ROOT / "scripts"),
+            PYTHONPATH=os.pathsep.join(map(str, (launching.ROOT / "scripts", launching.ROOT))),
         )
 
     def sized(self, full: int) -> int:
@@ -35,6 +37,10 @@ class Bench:
 
     def rounds(self, full: int) -> int:
         return 1 if self.options.quick else full
+
+    def by_cpu(self, with_avx512: float, without: float) -> float:
+        """A target that depends on the width of the compiled loops."""
+        return with_avx512 if "AVX-512" in compiled.description() else without
 
     def launch(self, ranks: int, command: list[object]) -> str:
         launcher = [*(self.options.launcher or [launching.mpiexec()]), "-n", str(ranks)]
@@ -68,7 +74,7 @@ class Bench:
             gap = problems.largest_gap(
                 last, whole_box(last.shape), *problems.answer(cells, steps, end / steps, forced)
             )
-            problems.require(gap, 1e-10, f"a run of {cells} cells")
+            problems.require(gap, problems.SWEPT, f"a run of {cells} cells")
 
     def record(
         self, name: str, value: float, least: float | None = None, most: float | None = None
@@ -86,6 +92,7 @@ class Bench:
             "platform": platform.platform(),
             "python": platform.python_version(),
             "numpy": np.__version__,
+            "loops": compiled.description(),
             "blas": [
                 {key: library.get(key) for key in ("internal_api", "version", "architecture")}
                 for library in threadpoolctl.threadpool_info()

@@ -9,15 +9,18 @@ import numpy as np
 from scipy import ndimage
 
 import parfrac as pf
+from benchmark import problems
+from benchmark.workers import EVERY_STEP, stepping
 from parfrac.arrays import Array, whole_box
 from parfrac.lines.stencil import LineStencil
 from parfrac.medium.sampling import Sample
+from parfrac.parallel.team import join_team
+from parfrac.planning.settings_keys import read_settings
+from parfrac.stepping.solver import Solver, set_up
 
 ORDER, LOG_VARIANCE = 1.6, 2.0
 # The logarithm is white noise under a Gaussian filter of this many cells.
 SMOOTHING = 4
-# The mean of (d_left + d_right) step / h^order.
-DISPERSIONS = (1, 100)
 
 
 @contextlib.contextmanager
@@ -28,9 +31,9 @@ def saved(cells: int, beside: Path) -> Iterator[str]:
         yield directory
 
 
-def _problem(cells: int, coefficients: list[dict[str, object]]) -> pf.Problem:
+def _problem(cells: int, coefficients: list[dict[str, object]], order: float = ORDER) -> pf.Problem:
     """Its field fills the box, so that no line is cheap for being empty."""
-    axes = [pf.Axis((0, cells), cells, ORDER, form="flux", **given) for given in coefficients]
+    axes = [pf.Axis((0, cells), cells, order, form="flux", **given) for given in coefficients]
     return pf.Problem(axes, " * ".join(f"sin(pi * {name} / {cells})" for name in "xyz"))
 
 
@@ -61,21 +64,21 @@ def save_log_normal(cells: int, directory: str) -> None:
         -np.diff(other, axis=1),
     ]
     fastest = max(np.abs(flow).max() for flow in flows)
-    for dispersion in DISPERSIONS:
-        riesz = field * dispersion * -np.cos(np.pi * ORDER / 2)
-        np.save(Path(directory, f"riesz-{dispersion:g}.npy"), riesz)
+    np.save(Path(directory, "dispersion.npy"), field)
     for name, flow in zip("xyz", flows, strict=True):
         np.save(Path(directory, f"{name}.npy"), flow / fastest)
 
 
-def log_normal(cells: int, directory: str, dispersion: float) -> pf.Problem:
-    """From the saved files, with one of the `DISPERSIONS`."""
-    scaled = Path(directory, f"riesz-{dispersion:g}.npy")
-    riesz = {"file": scaled, "axes": "xyz"}
+def log_normal(
+    cells: int, directory: str, dispersion: float = 1, key: str = "riesz", order: float = ORDER
+) -> pf.Problem:
+    """From the saved files. `dispersion` is the mean of (d_left + d_right) step / h^order."""
+    scale = dispersion * (-np.cos(np.pi * order / 2) if key == "riesz" else 1)
+    field = {"file": Path(directory, "dispersion.npy"), "axes": "xyz", "scale": scale}
     flows = (
         {"file": Path(directory, f"{name}.npy"), "axes": "xyz", "at": "faces"} for name in "xyz"
     )
-    return _problem(cells, [{"riesz": riesz, "velocity": flow} for flow in flows])
+    return _problem(cells, [{key: field, "velocity": flow} for flow in flows], order)
 
 
 def line_parts(problem: pf.Problem, index: int) -> tuple[Array, Array, Array]:
@@ -84,7 +87,8 @@ def line_parts(problem: pf.Problem, index: int) -> tuple[Array, Array, Array]:
     ((sides, dispersion),) = sample.dispersion(index).items()
     velocity = sample.coefficient(index, "velocity", at_faces=True)
     d, v = (np.ascontiguousarray(np.moveaxis(each, index, 0)) for each in (dispersion, velocity))
-    return LineStencil(problem.axes[index]).matrix(sides), d, v
+    faces = np.arange(len(d))
+    return LineStencil(problem.axes[index]).sent(sides, faces, faces[:-1]), d, v
 
 
 def unsplit_operator(problem: pf.Problem) -> tuple[Callable[[Array], Array], Array]:
@@ -108,3 +112,28 @@ def unsplit_operator(problem: pf.Problem) -> tuple[Callable[[Array], Array], Arr
         for index, (matrix, d, _) in enumerate(parts)
     )
     return apply, diagonal
+
+
+@contextlib.contextmanager
+def solver(problem: pf.Problem, **options: object) -> Iterator[Solver]:
+    settings = read_settings(EVERY_STEP | {"end": 10**6, "steps": 10**6} | options, problem)
+    with join_team() as team, set_up(problem, settings, team) as made:
+        yield made
+        lowest, highest = team.max([-made.u.values.min(), made.u.values.max()])
+        problems.require(max(lowest, highest - 1), 0.5, "the range of a field in a varying medium")
+
+
+def check(timed: Solver, problem: pf.Problem) -> None:
+    """Against as many steps that are exact to round-off; and a short step against GEMMs."""
+    with solver(problem, compress=False) as twin:
+        stepping(twin, timed.index)()
+        gap = float(twin.team.max(np.abs(twin.u.values - timed.u.values).max()))
+    problems.require(gap, problems.SWEPT, "a run in a varying medium")
+    apply, diagonal = unsplit_operator(problem)
+    # So short that splitting the axes hardly shows.
+    step = 1e-3 / np.abs(diagonal).max()
+    before = problem.initial(**problem.coordinates(whole_box(problem.unknowns))).T
+    after = pf.solve(problem, step, 1, **EVERY_STEP).gather(root=None)[1:-1, 1:-1, 1:-1]
+    change = step * apply((before + after) / 2)
+    gap = np.abs(after - before - change).max() / np.abs(change).max()
+    problems.require(gap, 1e-5, "a short step in a varying medium")

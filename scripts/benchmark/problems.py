@@ -10,6 +10,8 @@ from parfrac.arrays import Array, Box, pieces, within
 from parfrac.lines.dense import line_matrix
 
 STEP = 0.01
+# How far from a dense answer a run may be if the recurrence solves its lines.
+SWEPT = 1e-8
 AXIS = {"range": [0, 20], "order": 1.6, "d_left": 0.08, "d_right": 0.02, "velocity": 0.5}
 
 
@@ -29,7 +31,7 @@ def formulas(dimension: int) -> dict[str, str]:
     }
 
 
-def plume(cells: int, dimension: int = 3, opaque: bool = False) -> pf.Problem:
+def plume(cells: int, dimension: int = 3, opaque: bool = False, forced: bool = True) -> pf.Problem:
     """With a time-dependent separable source; an `opaque` one hides that it separates."""
 
     def hidden(x: Array, y: Array, z: Array, t: float) -> Array:
@@ -37,6 +39,7 @@ def plume(cells: int, dimension: int = 3, opaque: bool = False) -> pf.Problem:
         return math.cos(3 * t) * z * y * x
 
     given = formulas(dimension) | ({"source": hidden} if opaque else {})
+    given |= {} if forced else {"source": None}
     return pf.Problem([pf.Axis(cells=cells, **AXIS)] * dimension, **given)
 
 

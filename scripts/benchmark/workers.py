@@ -18,6 +18,7 @@ import numpy as np
 import parfrac as pf
 from benchmark import problems
 from parfrac.arrays import Array
+from parfrac.lines.solvers import SweptOperator
 from parfrac.parallel.runtime import world
 from parfrac.parallel.team import join_team
 from parfrac.planning.settings_keys import read_settings
@@ -25,7 +26,7 @@ from parfrac.stepping.solver import Solver, set_up
 
 EVERY_STEP = {"skip": False, "estimate": False}
 # The other schemes differ from the factored answer by their own, small, splitting error.
-TOLERANCES = {"factored": 1e-11, "other": 1e-4, "single": 1e-5}
+TOLERANCES = {"dense": 1e-11, "swept": problems.SWEPT, "other": 1e-4, "single": 1e-5}
 
 
 def in_turns(actions: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -45,25 +46,33 @@ def in_turns(actions: dict[str, Callable[[], object]], rounds: int) -> dict[str,
 
 @contextlib.contextmanager
 def checked_solver(
-    cells: int, dimension: int = 3, opaque: bool = False, comm: Any = None, **options: Any
+    cells: int,
+    dimension: int = 3,
+    opaque: bool = False,
+    forced: bool = True,
+    comm: Any = None,
+    **options: Any,
 ) -> Iterator[Solver]:
-    problem = problems.plume(cells, dimension, opaque)
+    problem = problems.plume(cells, dimension, opaque, forced)
     settings = read_settings(
         EVERY_STEP | {"end": 1e4 * problems.STEP, "steps": 10**4} | options, problem
     )
     with join_team(comm) as team, set_up(problem, settings, team) as solver:
         yield solver
         gap = problems.largest_gap(
-            solver.u.values, solver.u.box, *problems.answer(cells, solver.index)
+            solver.u.values, solver.u.box, *problems.answer(cells, solver.index, forced=forced)
         )
-        kind = "factored" if settings.scheme.name == "factored" else "other"
+        is_swept = any(isinstance(line, SweptOperator) for line in solver.plan.route.operators)
+        kind = "other" if settings.scheme.name != "factored" else "swept" if is_swept else "dense"
         kind = "single" if settings.precision == "single" else kind
         problems.require(
             float(team.max(gap)), TOLERANCES[kind], f"{settings.scheme.name} at {cells}"
         )
 
 
-def check(result: pf.Result, weights: Array, profiles: Array, tolerance: float = 1e-11) -> None:
+def check(
+    result: pf.Result, weights: Array, profiles: Array, tolerance: float = problems.SWEPT
+) -> None:
     """Compare a whole run's field with an answer."""
     nodes, values = result.local()
     gap = problems.largest_gap(values, nodes, weights, np.pad(profiles, [(0, 0), (1, 1)]))

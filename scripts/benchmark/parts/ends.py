@@ -47,5 +47,5 @@ def _steps(cells: int, rounds: int) -> dict[str, float]:
     for name in INLETS:
         runs = (solve(name, STEPS, skip=skip, estimate=False) for skip in (False, True))
         stepped, leapt = (run.gather(root=None) for run in runs)
-        problems.require(np.abs(stepped - leapt).max(), 1e-10, name)
+        problems.require(np.abs(stepped - leapt).max(), problems.SWEPT, name)
     return medians

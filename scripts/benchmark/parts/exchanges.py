@@ -18,7 +18,7 @@ def measure(bench: Bench) -> None:
         cells = bench.sized(full)
         steps = 2 * max(1, min(50, round(2e6 / cells**3)))
         seconds = bench.worker(
-            _steps, 2, cells=cells, steps=steps, rounds=bench.rounds(11 if full > 128 else 31)
+            _steps, 2, cells=cells, steps=steps, rounds=bench.rounds(7 if full > 128 else 21)
         )
         label, blocking = f"{cells}^3: speed of a step", seconds["blocking"]
         bench.record(f"{label} with a shared window", blocking / seconds["shared"], 1.08)

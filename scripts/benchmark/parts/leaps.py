@@ -18,7 +18,7 @@ WELLS = (
 
 def measure(bench: Bench) -> None:
     cells = bench.sized(256)
-    seconds = bench.worker(_runs, cells=cells, rounds=bench.rounds(5))
+    seconds = bench.worker(_runs, cells=cells, rounds=bench.rounds(3))
     label, stepping = f"{cells}^3, {STEPS} steps", seconds["stepping"]
     bench.record(f"{label}: seconds, taking each step", stepping)
     bench.record(f"{label}: seconds of a whole solve that leaps", seconds["leaping"])
@@ -43,7 +43,7 @@ def _runs(cells: int, rounds: int) -> dict[str, float]:
     }
     seconds = in_turns(actions, rounds)
     for steps, result in results.items():
-        check(result, *_answer(cells, steps))
+        check(result, *_answer(cells, steps), 1e-11 if steps == STEPS else problems.SWEPT)
     return seconds | {"stepping": STEPS * float(np.median(a_step))}
 
 

@@ -37,7 +37,7 @@ def measure(bench: Bench) -> None:
     for cells, taken in zip((short, middle, long), seconds, strict=False):
         bench.record(f"1D, {cells} cells, {steps} steps: seconds", taken)
     bench.record(f"1D, {long} cells against {short}: time", seconds[2] / seconds[0], most=12)
-    bench.record(f"1D, {middle} cells: speed against GMRES with FFTs", seconds[3] / seconds[1], 3)
+    bench.record(f"1D, {middle} cells: speed against GMRES with FFTs", seconds[3] / seconds[1], 20)
 
 
 def _timed(cells: int, solve: Callable[[int, int], Array], steps: int) -> tuple[float, Array]:

@@ -45,7 +45,7 @@ def _chain(cells: int, rounds: int) -> dict[str, float]:
     nodes, values = results["chain"].local(species="b")
     bateman = 1.5 * (np.exp(-end) - np.exp(-3 * end))
     gap = problems.largest_gap(values, nodes, bateman * weights, np.pad(profiles, [(0, 0), (1, 1)]))
-    problems.require(gap, 1e-11, "the chain's second species")
+    problems.require(gap, problems.SWEPT, "the chain's second species")
     return {name: statistics.median(times[1:]) for name, times in taken.items()}
 
 

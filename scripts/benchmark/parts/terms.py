@@ -64,7 +64,7 @@ def _steps(cells: int, rounds: int) -> dict[str, float]:
             check(result, np.ones(1), profiles[-1][None])
         if "probes" in kinds[name]:
             table = result.probes if "probes_every" in kinds[name] else result.diagnostics
-            problems.require(np.abs(table["well"] - curve).max(), 1e-11, name)
+            problems.require(np.abs(table["well"] - curve).max(), problems.SWEPT, name)
     return {name: statistics.median(times[1:]) for name, times in taken.items()}
 
 

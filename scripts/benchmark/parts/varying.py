@@ -1,97 +1,98 @@
-"""Steps in layers and in a log-normal medium, against uniform ones and against LU solves."""
+"""Steps in layers and in a log-normal medium, against uniform ones, DGEMM and LU solves."""
 
 import contextlib
-import resource
-from collections.abc import Iterator
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 
 import parfrac as pf
-from benchmark import media, problems
+from benchmark import media
 from benchmark.harness import Bench
-from benchmark.workers import EVERY_STEP, in_turns, stepping
+from benchmark.watch import memory_rise
+from benchmark.workers import dgemm, in_turns, stepping
+from parfrac.parallel.machine import peak_memory
 from parfrac.parallel.runtime import world
 from parfrac.parallel.team import join_team
-from parfrac.planning.settings_keys import read_settings
-from parfrac.stepping.solver import Solver, set_up
 
 # So many of the lines are solved by LU; the time is scaled to all of a rank's, in five stages.
 _LINES_BY_LU, _STAGES = 256, 5
 # The dispersion and the velocity of each axis.
 _COEFFICIENTS = 6
+_KINDS = {
+    "two-sided": {},
+    "one-sided": {"key": "d_left"},
+    "order 2": {"order": 2},
+    "stiff": {"dispersion": 100},
+}
 
 
 def measure(bench: Bench) -> None:
-    cells = bench.sized(128)
-    name = f"{cells}^3:"
+    cells, gemm = bench.sized(128), bench.sized(2048)
     seconds = bench.worker(_layers, cells=cells, rounds=bench.rounds(15))
-    bench.record(
-        f"{name} layers, in uniform steps", seconds["layers"] / seconds["uniform"], most=1.5
-    )
+    ratio = seconds["layers"] / seconds["uniform"]
+    bench.record(f"{cells}^3: layers, in uniform steps", ratio, most=1.5)
     with media.saved(cells, bench.options.json) as directory:
-        for dispersion, most in zip(media.DISPERSIONS, (25, 100), strict=True):
-            found = bench.worker(
-                _log_normal,
-                cells=cells,
-                directory=directory,
-                dispersion=dispersion,
-                rounds=bench.rounds(3),
-            )
-            medium = f"{name} log-normal, step d / h^a = {dispersion}"
-            bench.record(
-                f"{medium}, in uniform steps", found["varying"] / found["uniform"], most=most
-            )
-            least = 10 if dispersion == 1 else None
-            bench.record(
-                f"{medium}, times as fast as LU", found["LU"] / found["varying"], least=least
-            )
-            bench.record(f"{medium}, shares beyond the coefficients", found["shares"], most=8)
-            bench.record(f"{medium}, error of check's memory, per cent", found["error"], most=20)
-
-
-@contextlib.contextmanager
-def _solver(problem: pf.Problem) -> Iterator[Solver]:
-    settings = read_settings(EVERY_STEP | {"end": 10**6, "steps": 10**6}, problem)
-    with join_team() as team, set_up(problem, settings, team) as solver:
-        yield solver
-        lowest, highest = team.max([-solver.u.values.min(), solver.u.values.max()])
-        problems.require(max(lowest, highest - 1), 0.5, "the range of a field in a varying medium")
+        given = {"cells": cells, "directory": directory}
+        seconds = bench.worker(_log_normal, gemm=gemm, rounds=bench.rounds(7), **given)
+        memory = bench.worker(_memory, **given)
+    name = f"{cells}^3: log-normal"
+    for kind, least in (("two-sided", bench.by_cpu(7, 5)), ("one-sided", 20), ("order 2", 25)):
+        share = 6 * (cells - 1) ** 4 / seconds[kind] / seconds["gemm_rate"]
+        bench.record(f"{name}, {kind}, per cent of the DGEMM rate", 100 * share, least)
+    name, step = f"{name}, two-sided", seconds["two-sided"]
+    bench.record(f"{name}, seconds a step", step)
+    bench.record(f"{name}, time at 100 times the dispersion", seconds["stiff"] / step, most=1.05)
+    bench.record(f"{name}, times as fast as LU", seconds["LU"] / step, 30)
+    bench.record(f"{name}, fields beyond the coefficients", memory["fields"], most=3)
+    bench.record(f"{name}, error of check's memory, per cent", memory["error"], most=20)
 
 
 def _layers(cells: int, rounds: int) -> dict[str, float]:
-    with _solver(media.uniform(cells)) as plain, _solver(media.layered(cells)) as layered:
+    problem = media.layered(cells)
+    with media.solver(media.uniform(cells)) as plain, media.solver(problem) as layered:
         return in_turns({"uniform": stepping(plain, 4), "layers": stepping(layered, 4)}, rounds)
 
 
-def _log_normal(cells: int, directory: str, dispersion: float, rounds: int) -> dict[str, float]:
-    def peak() -> float:
-        return 1024.0 * max(world().allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+def _log_normal(cells: int, directory: str, gemm: int, rounds: int) -> dict[str, float]:
+    given = {kind: media.log_normal(cells, directory, **keys) for kind, keys in _KINDS.items()}
+    with contextlib.ExitStack() as stack:
+        solvers = {kind: stack.enter_context(media.solver(given[kind])) for kind in given}
+        actions = {kind: stepping(solver, 1) for kind, solver in solvers.items()}
+        actions |= {"gemm": dgemm(gemm), "LU": _by_lu(given["two-sided"], cells)}
+        seconds = in_turns(actions, rounds)
+        for kind, solver in solvers.items():
+            media.check(solver, given[kind])
+    lines = (cells - 1) ** 2
+    seconds["LU"] *= _STAGES * lines / world().size / min(lines, _LINES_BY_LU)
+    return seconds | {"gemm_rate": world().size * 2 * gemm**3 / seconds["gemm"]}
 
-    with _solver(media.layered(8)) as small:  # which loads the libraries
+
+def _by_lu(problem: pf.Problem, cells: int) -> Callable[[], None]:
+    matrix, d, v = media.line_parts(problem, 0)
+    d, v = (each.reshape(cells, -1)[:, :_LINES_BY_LU].T.copy() for each in (d, v))
+    mean, right = (np.eye(cells, cells - 1) + np.eye(cells, cells - 1, -1)) / 2, np.ones(cells - 1)
+
+    def action() -> None:
+        for spreading, flow in zip(d[..., None] / 4, v[..., None] / 4, strict=True):
+            system = np.diff(flow * mean - spreading * matrix, axis=0)
+            system.flat[::cells] += 1
+            factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
+            scipy.linalg.lu_solve(factors, right, trans=1, check_finite=False)
+
+    return action
+
+
+def _memory(cells: int, directory: str) -> dict[str, float]:
+    """The rise of all ranks together in set-up and two steps, in whole fields; u is one of them."""
+    # A tiny run first loads the libraries.
+    with media.saved(8, Path(directory)) as tiny, media.solver(media.log_normal(8, tiny)) as small:
         stepping(small, 1)()
-    problem, before = media.log_normal(cells, directory, dispersion), peak()
-    with _solver(problem) as solver:
-        stepping(solver, 1)()
-        shares = (peak() - before) / 8 / solver.plan.decomposition.share() - _COEFFICIENTS
-        error = 100 * abs(solver.plan.peak_bytes / peak() - 1)
-        matrix, d, v = media.line_parts(problem, 0)
-        d, v = (each.reshape(cells, -1)[:, :_LINES_BY_LU].T.copy() for each in (d, v))
-        mean, right = (
-            (np.eye(cells, cells - 1) + np.eye(cells, cells - 1, -1)) / 2,
-            np.ones(cells - 1),
-        )
-
-        def by_lu() -> None:
-            for spreading, flow in zip(d[..., None] / 4, v[..., None] / 4, strict=True):
-                system = np.diff(flow * mean - spreading * matrix, axis=0)
-                system.flat[::cells] += 1
-                factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
-                scipy.linalg.lu_solve(factors, right, trans=1, check_finite=False)
-
-        with _solver(media.uniform(cells)) as plain:
-            actions = {"uniform": stepping(plain, 20), "varying": stepping(solver, 1), "LU": by_lu}
-            seconds = in_turns(actions, rounds)
-    seconds["uniform"] /= 20
-    seconds["LU"] *= _STAGES * (cells - 1) ** 2 / world().size / len(d)
-    return seconds | {"shares": shares, "error": error}
+    with join_team() as team:
+        rise = memory_rise(team)
+        with media.solver(media.log_normal(cells, directory)) as solver:
+            stepping(solver, 2)()
+            fields = rise() / 8 / (cells - 1) ** 3 - _COEFFICIENTS
+            error = 100 * abs(solver.plan.peak_bytes / float(team.max(peak_memory())) - 1)
+    return {"fields": fields, "error": error}
