@@ -10,16 +10,17 @@ FOLDER = Path("parfrac/lines/c")
 FLAGS = ["-O3", "-g0", "-std=gnu11", "-fopenmp-simd", "-fno-math-errno", "-ffp-contract=fast"]
 FLAGS += ["-fno-strict-aliasing"]
 
+LOOPS = Extension(
+    "parfrac.lines._loops",
+    sources=[str(FOLDER / "module.c")],
+    depends=sorted(map(str, FOLDER.glob("*.h"))),
+    extra_compile_args=FLAGS + os.environ.get("PARFRAC_CFLAGS", "").split(),
+    py_limited_api=True,
+    optional=True,
+)
+
 setup(
-    ext_modules=[
-        Extension(
-            "parfrac.lines._loops",
-            sources=[str(FOLDER / "module.c")],
-            depends=sorted(map(str, FOLDER.glob("*.h"))),
-            extra_compile_args=FLAGS + os.environ.get("PARFRAC_CFLAGS", "").split(),
-            py_limited_api=True,
-            optional=True,
-        )
-    ],
+    # The scripts set this for an editable install into a checkout whose extension is up to date.
+    ext_modules=[] if os.environ.get("PARFRAC_KEEP_EXTENSION") else [LOOPS],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

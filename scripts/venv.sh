@@ -43,8 +43,7 @@ extension_is_current() {
 install_checkout() {
     local arguments=("$1" --editable "$root${2:+[$2]}" "${@:3}")
     if extension_is_current; then
-        # The compiler refuses this flag, so pip leaves the optional extension as it is.
-        PARFRAC_CFLAGS=--keep-the-extension pip_install "${arguments[@]}"
+        PARFRAC_KEEP_EXTENSION=1 pip_install "${arguments[@]}"
         return
     fi
     # A failed build is silent, and must not leave an older extension in use.

@@ -94,11 +94,8 @@ def errors_in_a_flow(has):
     keys_of_x |= {"varying in space": {"d_left": "y"}, "varying in time": {"d_left": "t"}}
     keys_of_x |= {"tempering": {"tempering": 0.01}}
     (x,) = [keys_of_x.get(kind, {}) for kind in has - {"flow"}]
-    is_long = "long axis" in has
-    axes = [
-        pf.Axis((0, 40), 120 if is_long else 4, 1.9 if is_long else 2, **x),
-        pf.Axis((0, 80), 4, 2),
-    ]
+    # Below order 2, a uniform field does not stay so between walls.
+    axes = [pf.Axis((0, 40), 120 if "long axis" in has else 4, 2, **x), pf.Axis((0, 80), 4, 2)]
     keys = {"initial": 1, "retardation": 2.5 if "retardation" in has else 1}
     keys |= {"reaction": "u * (1 - u) / 9"} if "nonlinear" in has else {}
     keys |= {"exact": 1, "source": "from-exact"} if "from-exact" in has else {}

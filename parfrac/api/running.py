@@ -72,7 +72,8 @@ def solve(
         every: the model time between snapshots. By default there are the first and the last.
         times: in place of `every`, the times of the snapshots, which need not fall on steps.
         diagnostics_every: the model time between rows of diagnostics.
-        probes: positions by name, at which u is recorded.
+        probes: positions by name, at which u is recorded. With `{"position": ..., "flux": True}`
+            it is the flux-averaged value.
         probes_every: the model time between the probes' values, which need not fall on steps.
         writer: "auto", "mpio" or "serial".
         checkpoint_every: the wall time between checkpoints: seconds, or text like "30m".
@@ -81,7 +82,7 @@ def solve(
         overwrite: replace earlier results in `output`.
         estimate: whether the run ends with an estimate of its error.
         check_box: whether the estimate also tries a wider box; False if absorbing ends are real.
-        compress: whether long line matrices are compressed.
+        compress: whether line solves may compress a matrix or fit its tails, to about 1e-9.
         skip: whether a linear run may go from one output to the next at once.
         precision: "double", or "single" for steps in 32 bits.
         allow_unstable: run a scheme and step that are refused as unstable.

@@ -19,7 +19,7 @@ from parfrac.problem.axis import Axis
 TOLERANCE = 2e-9
 MOST_TERMS = 64
 # However little a far weight matters to a step, it is the tail of a plume.
-_LOOSEST = 3e-6
+_LOOSEST = 1e-7
 _ROUND_OFF = 4e-16
 _SAMPLES_AN_E_FOLD, _LEAST_REACH = 14, 48
 
@@ -34,8 +34,8 @@ class Accuracy(NamedTuple):
     stiffness: float = math.inf
 
 
-# With the same share for every weight, a solve errs by a twentieth of that share at any step.
-AT_ANY_STEP = Accuracy(1.2e-7)
+# With the same share for every weight, a solve errs by under a third of that share at any step.
+AT_ANY_STEP = Accuracy(3e-8)
 TO_ROUND_OFF = Accuracy(1e-14)
 
 

@@ -18,7 +18,8 @@ from parfrac.problem.equation import Problem
 def weighting_at(problem: Problem, position: Sequence[float]) -> list[Array]:
     """For a problem of one field."""
     weighting = list(map(interpolation_weights, problem.axes, position))
-    if isinstance(position, FluxPosition) and problem.axes[position.axis].transports:
+    # A species that does not move is read as it is.
+    if isinstance(position, FluxPosition) and any(axis.transports for axis in problem.axes):
         weighting[position.axis] = _flux_averaged(problem, position, position.axis)
     return weighting
 

@@ -63,9 +63,10 @@ def _measured(budget: Mapping[str, float]) -> Iterator[str]:
 def _box(budget: Mapping[str, float]) -> Iterator[str]:
     """No warning: an absorbing end may be just what is meant."""
     put_in = budget["initial"] + budget["released"] - min(0, budget["reacted"])
-    if 0 < _MUCH_LEFT * put_in < budget["left"]:
+    left = budget["left"] - budget.get("withdrawn", 0)
+    if 0 < _MUCH_LEFT * put_in < left:
         yield (
-            f"{in_percent(min(1, budget['left'] / put_in))} of the mass left the box; if its "
+            f"{in_percent(min(1, left / put_in))} of the mass left the box; if its "
             "absorbing ends are not real, `converge --refine box` shows what they cost"
         )
 
