@@ -16,6 +16,12 @@ PROFILES = {
     "reflecting": (("y * (2 - y)", "2 - 2 * y", "-2"), 8),
     "outflow": (("y * (2 - y)", "2 - 2 * y", "-2"), 8),
     "inflow": (("1 - y^2", "-2 * y", "-2"), 8),
+    "flux": (("1 - y / 2 - y^2 / 2", "-0.5 - y", "-1"), 8),
+    "transfer": (("1 - y / 2 - y^2 / 2", "-0.5 - y", "-1"), 8),
+    "open": (
+        ("16 * y^2 * (1 - y)^2", "32 * y * (1 - y) * (1 - 2*y)", "32 - 192 * y * (1 - y)"),
+        32,
+    ),
     "periodic": (("0.5 + cos(2*pi*y) / 4", "-pi / 2 * sin(2*pi*y)", "-pi^2 * cos(2*pi*y)"), 16),
 }
 
@@ -85,6 +91,8 @@ class Known:
         has, level = self.has, f"{self.g} * {self.derivative(0)}"
         is_flux = {"porosity field", "load", "withdrawal"} & {*has}
         shared = {"form": "flux"} if is_flux else {}
+        shared |= {"cluster": {"at": [0.5], "ratio": 1.5}} if "uneven" in has else {}
+        too_many = 5000 * ("long axis" in has and bool({"open", "uneven"} & {*has}))
         held = {"value": f"{self.g} * exp(-{self.cut}) * {self.q[0]}"}
         stencil = next((s for s in ("fourth-order", "grunwald") if s in has), "second-order")
         x = pf.Axis(
@@ -99,16 +107,17 @@ class Known:
             **shared,
         )
         ends = {"inflow": [{"inflow": level}, "absorbing"], "periodic": "periodic"}
+        ends |= {"flux": [{"flux": f"0.05 * {level}"}, "absorbing"], "open": "open"}
+        ends |= {"transfer": [{"transfer": 0.5, "value": f"1.1 * {level}"}, "absorbing"]}
+        shares_stencil = "open" in has or ("fourth-order" in has and self.end_of_y != "absorbing")
         y = pf.Axis(
             (0, 1),
-            PROFILES[self.end_of_y][1],
+            too_many or PROFILES[self.end_of_y][1] * (1 + ("uneven" in has)),
             2,
             riesz=0.1,
             velocity=self.drift,
             boundary=ends.get(self.end_of_y, ["absorbing", self.end_of_y]),
-            stencil=stencil
-            if "fourth-order" in has and self.end_of_y != "absorbing"
-            else "second-order",
+            stencil=stencil if shares_stencil else "second-order",
             **shared,
         )
         return [x, y]

@@ -26,6 +26,8 @@ WORDS = {
     "inflow": "inflow|boundary",
     "outflow": "outflow|boundary",
     "periodic": "periodic|boundary",
+    **{end: f"{end}|boundary" for end in ("open", "flux", "transfer")},
+    "uneven": "even nodes",
     "flow": "flow|vary|porosity",
     "fourth-order": "fourth-order|stencil",
 }
@@ -88,8 +90,9 @@ def errors(has):
 def errors_in_a_flow(has):
     """Water that enters as it is found leaves a uniform field as it is."""
     mf.save_model(np.ones((1, 4, 4), bool), [((0, 3, 0), 30.0)], (0, 0, 3))
-    keys_of_x = {end: {"boundary": end} for end in ("outflow", "reflecting", "periodic")}
-    keys_of_x |= {end: {"boundary": {end: 1}} for end in ("value", "inflow")}
+    keys_of_x = {end: {"boundary": end} for end in ("outflow", "reflecting", "periodic", "open")}
+    keys_of_x |= {end: {"boundary": {end: 1}} for end in ("value", "inflow", "flux", "transfer")}
+    keys_of_x |= {"uneven": {"cluster": {"at": [0], "ratio": 2}}}
     keys_of_x |= {stencil: {"stencil": stencil} for stencil in ("grunwald", "fourth-order")}
     keys_of_x |= {"varying in space": {"d_left": "y"}, "varying in time": {"d_left": "t"}}
     keys_of_x |= {"tempering": {"tempering": 0.01}}

@@ -14,6 +14,7 @@ from parfrac.errors import InputError
 from parfrac.parallel.team import Team
 from parfrac.planning.settings import Settings
 from parfrac.problem.equation import Problem
+from parfrac.problem.opening import opened
 from parfrac.problem.widening import absorbing_ends, extra_cells, widened
 from parfrac.stepping.solver import set_up
 
@@ -33,6 +34,7 @@ def box_study(problem: Problem, settings: Settings, team: Team, levels: int) -> 
     if not np.any(absorbing_ends(problem)):
         raise InputError("no end is absorbing, so there is none to move; refine space", "refine")
     with team.together():  # a box that cannot be had is refused before any run
+        problem = opened(problem, settings.start)
         widened(problem, extra_cells(problem, levels - 1))
     first: list[Solution] = []
     first_probes: dict[str, float] = {}
@@ -49,8 +51,8 @@ def box_study(problem: Problem, settings: Settings, team: Team, levels: int) -> 
         first, first_probes = first or solved, first_probes or probes
         offsets = [below for below, _ in extra]
         yield BoxLevel(
-            tuple(axis.range for axis in wider.axes),
-            tuple(axis.cells for axis in wider.axes),
+            tuple((*axis.nodes[axis.shown][[0, -1]].tolist(),) for axis in wider.axes),
+            tuple(axis.shown_cells for axis in wider.axes),
             max(
                 _change(team, narrow, gaps_between(team, narrow, wide, 1, offsets))
                 for narrow, wide in zip(first, solved, strict=True)
@@ -66,7 +68,7 @@ def _change(team: Team, first: Solution, gaps: Iterator[tuple[Box, Array]]) -> f
     for piece, gap in gaps:
         sizes = np.abs([gap, first.field.part(piece) - gap])
         for axis, span in reversed(list(zip(first.problem.axes, piece, strict=True))):
-            sizes = sizes @ axis.widths[span]
+            sizes = sizes @ axis.shown_widths[span]
         sums += sizes
     change, size = team.sum(sums).tolist()
     return float(change / (size or 1.0))

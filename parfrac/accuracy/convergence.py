@@ -21,6 +21,7 @@ from parfrac.planning.settings import MAX_STEPS, Settings
 from parfrac.problem.axis import COEFFICIENTS, MAX_CELLS
 from parfrac.problem.coefficients import as_quantity
 from parfrac.problem.equation import Problem
+from parfrac.problem.opening import opened
 from parfrac.stepping.solver import Solver, set_up
 
 
@@ -60,6 +61,8 @@ def study(
     _check_refinable(problem, settings, in_space ** (levels - 1), in_time ** (levels - 1))
     coarse: list[Solution] = []
     before = None
+    with team.together():  # first, so that the cells beyond open ends are halved too
+        problem = opened(problem, settings.start)
     for level in range(levels):
         with team.together():
             refined = problem.with_each_field(partial(_refined, factor=in_space**level))
@@ -78,7 +81,7 @@ def study(
                 ]
         if errors:
             judged = (solved if against_exact else coarse)[0]
-            cells = tuple(axis.cells for axis in judged.problem.axes)
+            cells = tuple(axis.shown_cells for axis in judged.problem.axes)
             largest, l2 = map(max, zip(*errors, strict=True))  # of the species
             row = Level(cells, judged.steps, largest, None, l2, None)
             yield (before := _with_orders(row, before) if before else row)

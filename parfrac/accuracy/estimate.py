@@ -110,8 +110,8 @@ def _lattice(final: FinalField, survey: FieldSummary, coarse: Problem) -> Lattic
     positions, lengths = [], []
     axes = final.problem.axes
     for fine, axis, marginal in zip(axes, coarse.axes, survey.marginals, strict=True):
-        span = regular_span(fine, len(axis.points))
-        points, widths = axis.points[span], axis.widths[span]
+        span = regular_span(fine, axis)
+        points, widths = axis.points[span], axis.shown_widths[span]
         chosen, shares = spread_over(
             np.interp(points, fine.points, marginal), _LATTICE_NODES[len(axes) - 1]
         )

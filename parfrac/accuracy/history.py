@@ -9,6 +9,7 @@ import numpy as np
 
 from parfrac.accuracy.sampling import interpolating, on_lattice
 from parfrac.arrays import Array
+from parfrac.medium.pores import shown_mass_here
 from parfrac.output.measures import column_of
 from parfrac.output.reader import LazyField
 from parfrac.output.snapshots import Snapshot, finished_snapshots
@@ -41,8 +42,8 @@ class Watch:
         self._snapshots = main.team.on_root(lambda: _chosen_snapshots(settings))
         self.times = [snapshot.time for snapshot in self._snapshots]
         # With an even stride, these are nodes of the grid with half the cells too.
-        self._strides = [2 * -(-axis.cells // (2 * _NODES[len(axes) - 1])) for axis in axes]
-        self.positions = [a.nodes[::k] for a, k in zip(axes, self._strides, strict=True)]
+        self._strides = [2 * -(-axis.shown_cells // (2 * _NODES[len(axes) - 1])) for axis in axes]
+        self.positions = [a.nodes[a.shown][::k] for a, k in zip(axes, self._strides, strict=True)]
         self.probes = dict(list(settings.probes.items())[:_MOST_PROBES])
         self.spacing = _curve_spacing(settings) if self.probes else None
         rows = math.floor(settings.duration / self.spacing * (1 + 1e-12)) if self.spacing else 0
@@ -72,7 +73,7 @@ class Watch:
             reading, table = self.blank(), columns() if self.probes else {}
             for name, history in self.histories(reading).items():
                 for row, snapshot in zip(history.snapshots, self._snapshots, strict=True):
-                    field = LazyField(snapshot, problem.shape, [name])
+                    field = LazyField(snapshot, problem.shown_shape, [name])
                     row[...] = field[tuple(slice(None, None, k) for k in self._strides)].ravel()
                 for row, probe in zip(history.curves, self.probes, strict=True):
                     curve = table[column_of(problem, name, probe)]
@@ -130,7 +131,9 @@ class Recorder:
 
 def _read_budgets(solver: Solver, histories: Mapping[str, History]) -> None:
     for name, field in solver.fields.items():
-        mass = solver.team.sum(solver.plan.storage[name].dissolved_mass(solver.pencils, field))
+        mass = solver.team.sum(
+            shown_mass_here(solver.problem.by_field[name], solver.pencils, field)
+        )
         budget = solver.budget(name, float(mass))
         histories[name].budget[...] = [budget[term] for term in BUDGET_TERMS]
 

@@ -71,6 +71,7 @@ def _bends(problem: Problem, transects: Transects, least: float) -> list[list[in
     for index, (axis, values) in enumerate(zip(problem.axes, transects.lines, strict=True)):
         zeros = [tuple(int(end.is_absorbing) for end in axis.ends)]
         bends = np.abs(np.diff(np.pad(values, zeros + [(0, 0)] * (values.ndim - 1)), 2, axis=0)) / 2
+        bends[axis.shown_widths[1 - axis.unknowns.start :][: len(bends)] == 0] = 0
         if bends.size and bends.max() > least:
             found.append(transects.largest(index, bends, 1 - axis.unknowns.start))
     return found

@@ -13,6 +13,7 @@ from parfrac.arrays import Array
 from parfrac.errors import ParfracError
 from parfrac.inputs.quantity import Quantity
 from parfrac.medium.budget import mass_of_product
+from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.user_functions import Function
 from parfrac.sources.rates import well_rate
@@ -88,13 +89,17 @@ def _masses(
         axis.points[stride // 2 :: stride] for axis, stride in zip(axes, strides, strict=True)
     ]
     searched = [np.abs(sizes(coarse, time)) for time in times]
-    sums = [float(values.sum()) for values in searched]
+    volumes = (
+        np.interp(at, a.nodes[:-1], _volumes(a, 0)) for at, a in zip(coarse, axes, strict=True)
+    )
+    weights = math.prod(np.ix_(*volumes))
+    sums = [float((values * weights).sum()) for values in searched]
     best = int(np.argmax(sums * durations))
     time, cell = times[best], math.prod(axis.spacing for axis in axes)
     at = np.unravel_index(searched[best].argmax(), searched[best].shape)
     peak = [points[[index]] for points, index in zip(coarse, at, strict=True)]
 
-    windows, tapers = [], []
+    windows, tapers = list[slice](), []
     for index, axis in enumerate(axes):
         line = np.abs(sizes([*peak[:index], axis.nodes, *peak[index + 1 :]], time)).ravel()
         # The middle of a flat top, so that a window takes in both of its edges if it can.
@@ -102,7 +107,7 @@ def _masses(
         middle, cells = int(top[len(top) // 2]), min(axis.cells, _WINDOW[dimension - 1])
         peak[index] = axis.nodes[[middle]]
         first = min(max(middle - cells // 2, 0), axis.cells - cells)
-        windows.append(axis.nodes[first : first + cells])
+        windows.append(slice(first, first + cells))
         tapers.append(np.pi * np.arange(cells) / cells)
 
     def mass(shift: int) -> tuple[float, float]:
@@ -110,9 +115,9 @@ def _masses(
             multiple * shift % _SHIFTS / _SHIFTS * (axis.cells >= _FEWEST_CELLS)
             for multiple, axis in zip(_SHIFT_MULTIPLES, axes, strict=False)
         ]
-        values = sizes(
-            [w + p * a.spacing for w, p, a in zip(windows, parts, axes, strict=False)], time
-        )
+        shifted = list(zip(windows, parts, axes, strict=False))
+        values = sizes([a.nodes[w] + p * a.gaps[w] for w, p, a in shifted], time)
+        values = values * math.prod(np.ix_(*(_volumes(a, p)[w] for w, p, a in shifted)))
         plain = float(np.abs(values).sum())
         for taper, part in reversed(list(zip(tapers, parts, strict=False))):
             values = values @ np.sin(taper + np.pi * part / len(taper)) ** 4
@@ -123,3 +128,9 @@ def _masses(
     held = plain[0] if plain.mean() > 0.5 * sums[best] * math.prod(strides) else None
     whole = sums[best] * math.prod(strides) if held is None else held
     return float(presence * abs(tapered[0] - tapered.mean())), float(presence * whole)
+
+
+def _volumes(axis: Axis, shift: float) -> Array:
+    """Of points that lie this share of a cell after the nodes, in units of the narrowest cell."""
+    gaps = np.pad(axis.gaps, 1, "edge") / axis.spacing
+    return np.asarray((1 - shift) * gaps[:-2] + gaps[1:-1] + shift * gaps[2:]) / 2

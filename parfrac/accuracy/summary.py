@@ -6,6 +6,7 @@ import numpy as np
 
 from parfrac.accuracy.final_fields import FinalField
 from parfrac.arrays import Array, Box, overlap, size_of
+from parfrac.output.measures import shown_pieces
 from parfrac.problem.axis import Axis
 
 
@@ -28,8 +29,11 @@ class FieldSummary(NamedTuple):
         return max(self.high.value, -self.low.value)
 
 
-def regular_span(axis: Axis, unknowns: int | None = None) -> slice:
-    """The unknowns but those on a reflecting end where the solution is like x^(order - 2)."""
+def regular_span(axis: Axis, other: Axis | None = None) -> slice:
+    """The unknowns in the range, of the axis or of an `other` grid for it.
+
+    Those on a reflecting end where the solution is like x^(order - 2) are left out.
+    """
     left, right = ([float(side != 0 or axis.riesz != 0)] for side in (axis.d_left, axis.d_right))
     if not axis.varies:
         left, right = (list(side[[0, -1]]) for side in axis.coefficients[:2])
@@ -37,7 +41,8 @@ def regular_span(axis: Axis, unknowns: int | None = None) -> slice:
         bool(end.is_wall and axis.order < 2 and coefficient > 0)
         for end, coefficient in zip(axis.ends, (left[0], right[-1]), strict=True)
     )
-    return slice(int(low), (unknowns or len(axis.points)) - high)
+    shown, size = (other or axis).shown_unknowns, len((other or axis).points)
+    return slice(max(int(low), shown.start), min(size - high, shown.stop))
 
 
 def summarise(final: FinalField) -> FieldSummary:
@@ -45,7 +50,7 @@ def summarise(final: FinalField) -> FieldSummary:
     marginals = [np.zeros(size) for size in problem.unknowns]
     regular = tuple(map(regular_span, problem.axes))
     lows, highs = [], []
-    for piece in solver.pencils.pieces(field):
+    for piece in shown_pieces(problem.axes, solver.pencils.pieces(field)):
         part = field.part(piece)
         lows.append(_extreme(part, piece, int(part.T.argmin())))
         if size_of(inner := overlap(piece, regular)):

@@ -79,6 +79,7 @@ def _swings(problem: Problem, transects: Transects) -> Iterator[tuple[float, str
             turns = np.sign(changes[1:]) * np.sign(changes[:-1]) < 0
             swings = np.minimum(np.abs(changes[1:-2]), np.abs(changes[2:-1])) / 2
             swings *= turns[:-2] & turns[1:-1] & turns[2:]
+            swings[axis.shown_widths[2:-2] == 0] = 0
             yield float(swings.max()), problem.names[index], transects.largest(index, swings, 2)
 
 

@@ -11,6 +11,7 @@ from parfrac.accuracy.final_fields import FinalField, final_fields
 from parfrac.accuracy.history import Watch
 from parfrac.accuracy.history_estimate import HistoryEstimate
 from parfrac.accuracy.keeping import Keeper, Pause
+from parfrac.accuracy.reach import outlasted
 from parfrac.accuracy.ringing import shorter_steps
 from parfrac.accuracy.summary import FieldSummary, summarise
 from parfrac.accuracy.symptoms import symptoms
@@ -77,6 +78,7 @@ def conclude(
         doubts += [f"for {name}, " * (len(finals) > 1) + doubt for doubt in told]
     changes = [e.box_change for e in each.values() if e.box_change is not None]
     doubts += [box_warning(max(changes))] if max(changes, default=0) > _TOO_LARGE else []
+    doubts += list(dict.fromkeys(text for name in finals for text in outlasted(solver, name)))[:1]
     summary = _entries(found, spent) | _history_entries(solver, watch, each)
     summary["estimated_box_error"] = max(changes, default=None)
     if solver.problem.species:

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from parfrac.api.opening import Run, chosen, probe_columns
-from parfrac.arrays import Array, in_nodes
+from parfrac.arrays import Array, Box, in_nodes, overlap, size_of, within
 from parfrac.errors import InputError
-from parfrac.geometry.grid import node_box
+from parfrac.geometry.grid import node_box, shown_box
 from parfrac.inputs import values
 from parfrac.output.reader import species_named
 from parfrac.parallel import nodes
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.team import join_team
+from parfrac.problem.axis import Axis
 from parfrac.simulation.closing import closing_lines
 from parfrac.simulation.loop import Outcome
 from parfrac.stepping.solver import Solver
@@ -45,7 +46,9 @@ class State:
     """
 
     def __init__(self, solver: Solver, comm: "Intracomm") -> None:
-        self.problem, self.step, self.time = solver.problem, solver.index, solver.time
+        self.problem, self.step, self.time = solver.plan.given, solver.index, solver.time
+        # The grids that the fields lie on, which go on beyond open ends.
+        self._axes = [a.on_nodes(boundary=_plain_ends(a)) for a in solver.problem.axes]
         self.species = tuple(solver.fields)
         self._fields, self._decomposition = solver.fields, solver.pencils.decomposition
         self._comm = comm if comm.size > 1 else None  # so that one rank's state needs no MPI
@@ -65,8 +68,15 @@ class State:
         The nodes of absorbing ends, and the repeated node of a periodic axis, are in no share.
         """
         field = self._field(species)
-        share = np.array(field.values, dtype=float, order="F")
-        return node_box(self.problem.axes, field.box), share
+        nodes, share = self._shown_part(field)
+        return nodes, np.array(share, dtype=float, order="F")
+
+    def _shown_part(self, field: Field) -> tuple[Box, Array]:
+        box = overlap(field.box, shown_box(self._axes))
+        shown = tuple(axis.shown for axis in self._axes)
+        if not size_of(box):
+            return (slice(0, 0),) * len(box), np.empty([0] * len(box))
+        return within(node_box(self._axes, box), shown), field.part(box)
 
     @overload
     def gather(self, *, species: str | None = None) -> Array: ...
@@ -84,11 +94,12 @@ class State:
         field = self._field(species)
         if root is not None:
             root = values.count(root, {}, 0, self._decomposition.ranks - 1)
-        axes = self.problem.axes
+        axes = self._axes
         if self._comm is not None:
             return nodes.gather(self._comm, axes, self._decomposition, field, root)
         whole = np.zeros(self.problem.shape, order="F")
-        whole[node_box(axes, field.box)] = field.values
+        shown, share = self._shown_part(field)
+        whole[shown] = share
         for index, axis in enumerate(axes):
             if axis.is_periodic:
                 np.moveaxis(whole, index, 0)[-1] = np.moveaxis(whole, index, 0)[0]
@@ -218,6 +229,11 @@ class Result(State):
         return run
 
 
+def _plain_ends(axis: Axis) -> list[str]:
+    """Ends with the same unknowns, and with nothing of the user's."""
+    return [end.name if not end.takes_level else "reflecting" for end in axis.ends]
+
+
 class _Slices:
     """A state's field, indexed with an integer or a slice for each axis, by all ranks alike."""
 
@@ -229,8 +245,10 @@ class _Slices:
         state, keys = self._state, key if isinstance(key, tuple) else (key,)
         wanted = [np.arange(size)[item] for size, item in zip(self.shape, keys, strict=True)]
         places, indices = [], []
-        for axis, at, span in zip(state.problem.axes, wanted, self._field.box, strict=True):
-            unknown = np.ravel(at % axis.cells if axis.is_periodic else at - axis.unknowns.start)
+        for axis, at, span in zip(state._axes, wanted, self._field.box, strict=True):
+            unknown = np.ravel(
+                at % axis.cells if axis.is_periodic else at + axis.shown.start - axis.unknowns.start
+            )
             places.append(np.flatnonzero((span.start <= unknown) & (unknown < span.stop)))
             indices.append(unknown[places[-1]] - span.start)
         cut = np.zeros([at.size for at in wanted][::-1])

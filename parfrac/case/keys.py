@@ -12,7 +12,7 @@ from parfrac.problem.axis import Axis
 from parfrac.problem.equation import EQUATION_KEYS
 
 SECTIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(AXIS_NAMES, tuple(field.name for field in fields(Axis))),
+    **dict.fromkeys(AXIS_NAMES, (*(field.name for field in fields(Axis)), "nodes")),
     "equation": (*EQUATION_KEYS, "flow"),
     "time": ("start", "end", "steps", "step", "tolerance", "scheme", "second_level"),
     "output": (

@@ -191,7 +191,7 @@ def _axis(name: str, given: dict[str, Any] | None, parameters: values.Parameters
     mistakes = Mistakes()
     read = mistakes.read("", read_axis_keys, given, parameters, name)
     for key, example in _REQUIRED.items():
-        if key not in given:
+        if key not in given and (key == "order" or "nodes" not in given):
             mistakes.add(key, f"it is missing; add it, as in {key} = {example}")
     mistakes.raise_any()
     return Axis(**read or {})

@@ -12,6 +12,9 @@ class End:
     takes_level: bool = False  # the user gives a function of time, as in { value = 1 }
     is_outlet: bool = False  # u has no slope there, and what the flow carries leaves
     is_periodic: bool = False
+    is_carried: bool = False  # the level enters with the water, and not at a given rate
+    transfers: bool = False  # u leaves at the rate at which the level enters
+    is_open: bool = False  # a run puts hidden cells in its place
 
     def __str__(self) -> str:
         return self.name
@@ -28,7 +31,7 @@ class End:
 
     @property
     def is_inflow(self) -> bool:
-        """Whether the level is that of the entering water, which makes it a given flux."""
+        """Whether its level sets a flux into the box."""
         return self.takes_level and not self.is_dirichlet
 
     @property
@@ -47,14 +50,19 @@ class End:
         return self.has_half_cell and not self.is_continued
 
     @property
+    def stops_the_flow(self) -> bool:
+        """Whether what the flow carries to it piles up there."""
+        return self.has_half_cell and not (self.is_outlet or self.is_carried)
+
+    @property
     def leaks(self) -> bool:
         """Whether what crosses it depends on u, so that the mass inside is not known ahead."""
-        return self.is_dirichlet or self.is_outlet
+        return self.is_dirichlet or self.is_outlet or self.transfers
 
     @property
     def is_exit(self) -> bool:
         """Whether anything may leave by it; water does so where it flows out by an inflow end."""
-        return self.leaks or self.is_inflow
+        return self.leaks or self.is_carried
 
 
 ABSORBING = End("absorbing", is_dirichlet=True)
@@ -70,6 +78,9 @@ ENDS = {
         PERIODIC,
         End("outflow", is_outlet=True),
         VALUE,
-        End("inflow", takes_level=True),
+        End("inflow", takes_level=True, is_carried=True),
+        End("flux", takes_level=True),
+        End("transfer", takes_level=True, transfers=True),
+        End("open", is_outlet=True, is_open=True),
     )
 }

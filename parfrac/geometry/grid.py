@@ -7,6 +7,7 @@ import numpy as np
 
 from parfrac.arrays import AXIS_NAMES, Array, Box
 from parfrac.geometry.ends import End
+from parfrac.geometry.grading import Grading, Listed
 
 
 class Grid:
@@ -14,6 +15,7 @@ class Grid:
 
     range: tuple[float, float]
     cells: int
+    cluster: Grading | None = None
 
     @property
     def ends(self) -> tuple[End, End]:
@@ -24,12 +26,56 @@ class Grid:
     def nodes(self) -> Array:
         """The coordinates of all `cells + 1` nodes."""
         nodes = np.linspace(*self.range, self.cells + 1)
+        if self.cluster:
+            nodes = self.cluster.nodes(self.range, self.cells)
         nodes.flags.writeable = False
         return nodes
 
-    @property
+    @cached_property
     def spacing(self) -> float:
+        """The width of a cell; on uneven nodes, of the narrowest."""
+        if self.cluster:
+            return float(self.gaps.min())
         return (self.range[1] - self.range[0]) / self.cells
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The width of each cell."""
+        return np.diff(self.nodes) if self.cluster else np.full(self.cells, self.spacing)
+
+    def in_cells(self, positions: Array) -> Array:
+        """Positions as node numbers, which go on evenly beyond the ends."""
+        if not self.cluster:
+            return (positions - self.range[0]) / self.spacing
+        cell = (self.nodes.searchsorted(positions) - 1).clip(0, self.cells - 1)
+        return np.asarray(cell + (positions - self.nodes[cell]) / self.gaps[cell])
+
+    @cached_property
+    def hidden(self) -> tuple[int, int]:
+        """How many of its cells lie beyond the user's range, below and above it."""
+        return self.cluster.hidden_of(self.cells) if isinstance(self.cluster, Listed) else (0, 0)
+
+    @property
+    def shown(self) -> slice:
+        """The nodes of the user's range."""
+        return slice(self.hidden[0], self.cells + 1 - self.hidden[1])
+
+    @property
+    def shown_cells(self) -> int:
+        return self.cells - sum(self.hidden)
+
+    @property
+    def shown_unknowns(self) -> slice:
+        first, stop = (at - self.unknowns.start for at in (self.shown.start, self.shown.stop))
+        return slice(max(first, 0), min(stop, len(self.points)))
+
+    @cached_property
+    def shown_widths(self) -> Array:
+        """The part of `widths` that lies in the user's range."""
+        if not any(self.hidden):
+            return self.widths
+        inside = np.pad(self.gaps[self.shown][: self.shown_cells], np.add(self.hidden, 1))
+        return np.asarray(inside[:-1] + inside[1:])[self.unknowns] / 2
 
     @property
     def probe_width(self) -> int:
@@ -76,10 +122,8 @@ class Grid:
     @cached_property
     def widths(self) -> Array:
         """The length that each unknown stands for: the weights of the trapezoid rule."""
-        widths = np.full(self.cells + 1, self.spacing)
-        if not self.is_periodic:
-            widths[[0, -1]] /= 2
-        return widths[self.unknowns]
+        gaps = np.pad(self.gaps, 1, "wrap" if self.is_periodic else "constant")
+        return np.asarray(gaps[:-1] + gaps[1:])[self.unknowns] / 2
 
     @cached_property
     def free_widths(self) -> Array:
@@ -106,6 +150,11 @@ def node_box(grids: Sequence[Grid], box: Box) -> Box:
         slice(span.start + grid.unknowns.start, span.stop + grid.unknowns.start)
         for grid, span in zip(grids, box, strict=True)
     )
+
+
+def shown_box(grids: Sequence[Grid]) -> Box:
+    """The unknowns in the user's ranges."""
+    return tuple(grid.shown_unknowns for grid in grids)
 
 
 def coordinates(grids: Sequence[Grid], box: Box) -> dict[str, Array]:

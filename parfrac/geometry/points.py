@@ -33,7 +33,7 @@ def check_inside(axes: Sequence[Grid], position: Sequence[float]) -> None:
     """Refuse a position outside the box."""
     for name, axis, value in zip(AXIS_NAMES, axes, position, strict=False):
         low, high = axis.range
-        if not -_ON_NODE <= (value - low) / axis.spacing <= axis.cells + _ON_NODE:
+        if not -_ON_NODE <= (value - low) / (high - low) * axis.cells <= axis.cells + _ON_NODE:
             raise InputError(f"{name} = {value:g} is outside [{low:g}, {high:g}]; move it inside")
 
 
@@ -79,17 +79,20 @@ def release_shares(axes: Sequence[Grid], position: Sequence[float]) -> list[dict
 def lagrange_stencils(axis: Grid, positions: Array, count: int) -> Stencils:
     """Interpolation through the `count` nearest nodes, of which an absorbing end holds 0."""
     count = min(count, axis.cells + 1)
-    at = (positions - axis.range[0]) / axis.spacing
+    at = axis.in_cells(positions)
     at = np.where(np.abs(at - np.round(at)) < _ON_NODE, np.round(at), at)
     first = np.floor(at).astype(np.intp) - (count // 2 - 1)
     if not axis.is_periodic:
         first = np.clip(first, 0, axis.cells + 1 - count)
     offsets = np.arange(count)
     weights = np.ones((len(at), count))
-    for other in offsets:
-        rest = offsets != other
-        weights[:, rest] *= (at - first - other)[:, None] / (offsets[rest] - other)
     nodes = first[:, None] + offsets
+    places = axis.nodes[nodes] if axis.cluster else nodes
+    if axis.cluster:
+        at = np.interp(at, np.arange(axis.cells + 1), axis.nodes)
+    for other in offsets:
+        rest, own = offsets != other, places[:, other, None]
+        weights[:, rest] *= (at[:, None] - own) / (places[:, rest] - own)
     indices = (nodes % axis.cells if axis.is_periodic else nodes) - axis.unknowns.start
     held = np.clip(indices, 0, len(axis.points) - 1)
     return Stencils(held, weights * (held == indices))

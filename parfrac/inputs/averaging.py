@@ -19,19 +19,22 @@ _ON_NODE = 1e-7
 
 
 class Span(NamedTuple):
-    """An axis of evenly spaced cells."""
+    """The cells of an axis."""
 
     low: float
     high: float
     cells: int
+    uneven: tuple[float, ...] = ()  # the nodes, unless they are even
 
     @classmethod
     def of(cls, nodes: Array) -> "Span":
-        return cls(float(nodes[0]), float(nodes[-1]), len(nodes) - 1)
+        even = cls(float(nodes[0]), float(nodes[-1]), len(nodes) - 1)
+        is_even = np.abs(nodes - even.nodes).max() <= _ON_NODE * (nodes[1] - nodes[0]) / 100
+        return even if is_even else even._replace(uneven=tuple(nodes.tolist()))
 
     @property
     def nodes(self) -> Array:
-        return np.linspace(self.low, self.high, self.cells + 1)
+        return np.array(self.uneven or np.linspace(self.low, self.high, self.cells + 1))
 
 
 def middles(nodes: Array) -> Array:
@@ -50,7 +53,8 @@ def matrix(source: Span, by_cell: bool, target: Span, across: bool, periodic: bo
     own, cells, nodes = source.nodes, source.cells, target.nodes
 
     def in_cells(positions: Array) -> Array:
-        at: Array = (positions - own[0]) * (cells / (own[-1] - own[0]))
+        cell = (own.searchsorted(positions) - 1).clip(0, cells - 1)
+        at: Array = cell + (positions - own[cell]) / np.diff(own)[cell]
         return np.where(np.abs(at - np.round(at)) < _ON_NODE, np.round(at), at)
 
     faces = np.concatenate([nodes[:1], middles(nodes), nodes[-1:]])
@@ -63,9 +67,13 @@ def matrix(source: Span, by_cell: bool, target: Span, across: bool, periodic: bo
 
     edges = in_cells(nodes if across else faces)
     cuts = np.union1d(edges, np.arange(cells + 1)).clip(max(0, edges[0]), min(cells, edges[-1]))
-    cuts, widths = np.unique(cuts), np.diff(edges)
+    cuts = np.unique(cuts)
     rows, columns = np.searchsorted(edges, middles(cuts)) - 1, middles(cuts).astype(np.intp)
-    lengths = sparse.csr_matrix((np.diff(cuts), (rows, columns)), shape=(len(widths), cells))
+    gaps = np.diff(own) if source.uneven else np.ones(cells)
+    cell = edges.clip(0, cells - 1).astype(np.intp)
+    widths = np.diff(np.append(0, np.cumsum(gaps))[cell] + (edges - cell) * gaps[cell])
+    entries = np.diff(cuts) * gaps[columns], (rows, columns)
+    lengths = sparse.csr_matrix(entries, shape=(len(widths), cells))
     if periodic and not across:  # the two end nodes are one
         last = len(widths) - 1
         joined = sparse.csr_matrix(([1, 1], ([0, last], [last, 0]))) + sparse.identity(last + 1)

@@ -177,14 +177,14 @@ def _runs_backwards(coordinates: Coordinates, nodes: Array, name: str, at: str) 
     if stored.shape != nodes.shape or not np.isfinite(stored).all():
         raise InputError(f"its {name} does not hold a number for each node; correct or remove it")
     backwards = bool(stored[0] > stored[-1])
-    tolerance = 0.01 * (nodes[1] - nodes[0]) + coordinates.rounding
+    tolerance = 0.01 * np.diff(nodes).min() + coordinates.rounding
     if np.abs((stored[::-1] if backwards else stored) - nodes).max() <= tolerance:
         return backwards
     if np.abs(stored - np.linspace(stored[0], stored[-1], len(stored))).max() > tolerance:
         steps = np.diff(stored)
         raise InputError(
             f"its {name} is unevenly spaced, in steps from {steps.min():g} to {steps.max():g}; "
-            f"resample the field onto the grid's evenly spaced {at}"
+            f"resample the field onto the grid's {at}, or give the axis these nodes"
         )
     raise InputError(
         f"its {name} runs from {stored[0]} to {stored[-1]}, not over the {at} from "

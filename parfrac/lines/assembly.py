@@ -66,11 +66,16 @@ def by_sides(left: Array | None, right: Array | None, may_join: bool = True) -> 
     return {sides: values for sides, values in both.items() if values is not None}
 
 
-def assemble(stencil: LineStencil, dispersion: Dispersion, velocity: Array | None) -> LineSystem:
-    """Held nodes still send and receive. Most terms refer to the coefficients, and copy none."""
+def assemble(
+    stencil: LineStencil, dispersion: Dispersion, velocity: Array | None, pores: Array | None = None
+) -> LineSystem:
+    """Held nodes still send and receive. Most terms refer to the coefficients, and copy none.
+
+    `pores` is the porosity at the two ends, if there is one.
+    """
     terms, factor = list[Term](), 1 / stencil.axis.spacing
     for sides, coefficient in dispersion.items() if stencil.is_local else ():
-        weight = sum(sides) * stencil.scale * factor
+        weight = sum(sides) * stencil.scale * factor / stencil.gaps
         terms += _flux_terms(stencil, coefficient, {0: -weight, 1: weight})
     if (net := _net_velocity(stencil, dispersion, velocity)) is not None:
         for coefficient, weights in _advection(stencil, net):
@@ -82,16 +87,23 @@ def assemble(stencil: LineStencil, dispersion: Dispersion, velocity: Array | Non
             for face in (0, 1) if added.any() else ():
                 rows = slice(faces.start - face, faces.stop - face)
                 terms.append(Term(added, rows, -rows.start, face, {2 * face - 1: ones, 0: -ones}))
+    for side in (side for side, end in enumerate(stencil.axis.ends) if end.transfers):
+        row, area = (
+            side * (stencil.size - 1),
+            np.ones((1, 1, 1)) if pores is None else pores[[-side]],
+        )
+        leaving = np.array([-stencil.axis.given_rate(side) * factor])
+        terms.append(Term(area, slice(row, row + 1), -row, side, {0: leaving}))
     return LineSystem(stencil, terms, {} if stencil.is_local else dispersion)
 
 
 def _flux_terms(
-    stencil: LineStencil, coefficient: Array, weights: Mapping[int, float]
+    stencil: LineStencil, coefficient: Array, weights: Mapping[int, float | Array]
 ) -> Iterator[Term]:
     """Of a flux which, at the face after the unknown i, takes those at i + k."""
     for face in (0, 1):
-        crossed = stencil.crossed[face : stencil.size + face] * (2 * face - 1)
-        by_offset = {k - 1 + face: weight * crossed for k, weight in weights.items()}
+        crossed, own = stencil.crossed * (2 * face - 1), slice(face, stencil.size + face)
+        by_offset = {k - 1 + face: (weight * crossed)[own] for k, weight in weights.items()}
         yield Term(coefficient, slice(0, stencil.size), face * stencil.is_flux, face, by_offset)
 
 
@@ -125,7 +137,7 @@ def _end_terms(stencil: LineStencil, velocity: Array | None, net: Array) -> Iter
         row, inward = side * (stencil.size - 1), 1 - 2 * side
         if end.is_outlet:
             entering = inward * net[[-side]]
-        elif end.is_inflow and velocity is not None and stencil.lines_differ:
+        elif end.is_carried and velocity is not None and stencil.lines_differ:
             entering = np.minimum(inward * velocity[[-side]], 0)
         else:
             continue
@@ -147,16 +159,21 @@ def _artificial_diffusion(
         lacking = (velocity[:-1] - velocity[1:]) / 4
         for sides, coefficient in dispersion.items() if lacking.max() > 0 else ():
             least = np.minimum(coefficient[:-1], coefficient[1:])
+            if stencil.axis.cluster:
+                least = least * stencil.gaps[1:-1, None, None] ** (1 - stencil.axis.order)
             lacking = lacking - least * (stencil.scale * sum(sides) * stencil.damping / 2)
         if lacking.max() > 0:
             yield slice(1, size), np.maximum(lacking, 0)
-    for side in (side for side, end in enumerate(stencil.axis.ends) if end.is_wall):
+    for side in (side for side, end in enumerate(stencil.axis.ends) if end.stops_the_flow):
         wall, inward, face = side * (size - 1), 1 - 2 * side, size - 1 if side else 1
         flow = -inward * net[face - (side and not stencil.is_flux)]
         given = -flow / 2  # by the wall's node to the next
         for sides, coefficient in dispersion.items():
             faces = np.array([face, face + inward])
             near, far = coefficient[faces.clip(max=len(coefficient) - 1)] * stencil.scale
-            to_near, to_far = stencil.sent(sides, faces, np.array([wall]))[:, 0]
+            if stencil.is_local:
+                to_near, to_far = -inward * sum(sides) / stencil.gaps[face], 0.0
+            else:
+                to_near, to_far = stencil.sent(sides, faces, np.array([wall]))[:, 0]
             given = given + inward * (far * to_far - near * to_near)
         yield slice(face, face + 1), np.maximum(np.minimum(-given, flow / 2), 0)[None]

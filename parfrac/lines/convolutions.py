@@ -24,7 +24,7 @@ _LARGEST_ENTRY = 1e100
 
 @dataclass(frozen=True)
 class BandedConvolution:
-    """B F, where B[i, i + first + k] = bands[k, i] and F[t, j] = kernel[n + HALO + t - j].
+    """B F, where B[i, i + first + k] = bands[k, i] and F is a `Convolution`.
 
     The target t is the face after unknown t; in the local part, whose F is I, it is that unknown.
     """
@@ -64,7 +64,10 @@ class BandedConvolution:
         """A block of B F."""
         span = self.targets(rows)
         span = slice(span.start + HALO, span.stop + HALO)
-        sent = sliding_window_view(self.kernel[1:], self.size)[span, ::-1][:, columns]
+        if self.kernel.ndim == 2:
+            sent = self.kernel[span, columns]
+        else:
+            sent = sliding_window_view(self.kernel[1:], self.size)[span, ::-1][:, columns]
         for source, column in self.walls.items():
             if columns.start <= source < columns.stop:
                 sent = sent.copy()
@@ -86,11 +89,11 @@ def convolutions_of(axis: Axis, factor: float = 1.0) -> list[BandedConvolution]:
 
 
 def end_column(axis: Axis, side: int) -> Array:
-    """What a level of 1 at a "value" or an "inflow" end adds to u_t, on the unknowns."""
+    """What a level of 1 at an end adds to u_t, on the unknowns."""
     size = len(axis.points)
     column, node = np.zeros(size), side * (size - 1)
     if axis.ends[side].is_inflow:
-        column[node] = axis.inward_velocity(side) / axis.widths[node]
+        column[node] = axis.entry_rate(side) / axis.widths[node]
         return column
     for part in _parts_with_columns(axis, 1.0):
         column += part.block(slice(0, size), slice(node, node + 1))[:, 0]
@@ -142,7 +145,8 @@ def _parts_with_columns(axis: Axis, factor: float) -> list[BandedConvolution]:
 
 def _without_columns(part: BandedConvolution, nodes: list[int]) -> BandedConvolution:
     targets = np.arange(-HALO, part.size + HALO - 1)
-    cancelling = {node: -part.kernel[targets + part.size + HALO - node] for node in nodes}
+    plain = Convolution(part.kernel, {})
+    cancelling = {node: -plain.entries(targets, np.array(node)) for node in nodes}
     return replace(part, walls=part.walls | cancelling)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.lines.kernels import cell_tempering
+from parfrac.lines.uneven import Modes, modes_of
 from parfrac.lines.weights import STENCILS
 from parfrac.problem.axis import Axis
 
@@ -71,6 +72,32 @@ def fit(axis: Axis, tails: Sequence[Array], peak: float, accuracy: Accuracy) -> 
         if error <= 1 or terms > len(best[1]) + 3:  # round-off may stop it a little short
             break
     return best[1:]
+
+
+def fit_between_nodes(axis: Axis, length: float, accuracy: Accuracy) -> Modes:
+    """A few modes with the slope of an uneven axis' kernel, at any distance from 1 to `length`."""
+    tempering = cell_tempering(axis)
+    reach = max(_LEAST_REACH, min(length, 40 / (tempering or 1e-300)))
+    plain = modes_of(axis.order, 0.0, reach).rates
+    rates, weights = modes_of(axis.order, tempering, reach)
+    plain, density = plain[plain < 45], (rates * weights)[plain < 45]
+    at = np.geomspace(1, reach, round(_SAMPLES_AN_E_FOLD * math.log(reach)) + 2)
+    wanted = np.exp(-np.outer(at, plain)) @ density
+    allowed = _share(axis, accuracy, at) * wanted + _ROUND_OFF * wanted[0]
+    samples = np.exp(-np.outer(at / 2, plain)) * np.sqrt(density) / np.sqrt(allowed)[:, None]
+    directions, best = np.linalg.svd(samples)[2], (math.inf, np.empty(0), np.empty(0))
+    for terms in range(round(math.log(reach)), MOST_TERMS - 1):
+        few = np.linalg.svd(directions[:terms] * np.sqrt(plain), compute_uv=False) ** 2
+        powers = np.exp(-np.outer(at, few)) / allowed[:, None]
+        sizes = np.linalg.norm(powers, axis=0)
+        slopes = np.linalg.lstsq(powers / sizes, wanted / allowed, rcond=1e-16)[0] / sizes
+        if (error := np.abs(powers @ slopes - wanted / allowed).max()) < best[
+            0
+        ] / 1.2 or error <= 1:
+            best = error, few + tempering, slopes
+        if error <= 1 or terms > len(best[1]) + 4:
+            break
+    return Modes(best[1], best[2] / best[1])
 
 
 def _share(axis: Axis, accuracy: Accuracy, at: Array | np.ndarray) -> Array:

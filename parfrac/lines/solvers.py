@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from parfrac.arrays import Array
 from parfrac.errors import InputError
 from parfrac.lines import compiled, convolutions, long_lines, matrix_functions, products, sweeps
@@ -157,6 +159,8 @@ class LongOperator(LineOperator):
     def cost(cls, axis: Axis, demand: Demand) -> float:
         if demand.needs_matrix or (not demand.compress and axis.cells <= longest_dense()):
             return math.inf
+        if axis.cluster:  # its matrix is no convolution
+            return math.inf
         size = len(axis.points)
         set_up = _LONG_SET_UP + (0 if axis.is_uniform else _VARYING_SET_UP * size)
         return set_up + demand.steps * (_LONG_SOLVE + _LONG_POINT * size * demand.lines)
@@ -244,7 +248,8 @@ class SweptOperator(LineOperator):
 def _states(axis: Axis) -> float:
     """About how many the two sweeps carry together."""
     sides = sum(bool(values.any()) for values in axis.coefficients[:2]) * (axis.order < 2)
-    return sides * (2 * math.log(axis.cells) + 1) * (1 + axis.is_periodic) + 2 * axis.is_periodic
+    each = 2 * math.log(float(np.ptp(axis.range)) / axis.spacing) + 1 + 4 * bool(axis.cluster)
+    return sides * each * (1 + axis.is_periodic) + 2 * axis.is_periodic
 
 
 def _swept_value(axis: Axis, lines: int) -> float:

@@ -1,6 +1,10 @@
 """The eigenvalues of an axis' matrix, cheaply enough to look at before every run."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+import scipy  # its submodules load on first use
 
 from parfrac.arrays import Array
 from parfrac.lines import long_lines
@@ -47,13 +51,21 @@ def _projected(axis: Axis) -> Array:
     basis = np.empty((_POLES * _VECTORS_A_POLE, size))
     vector = np.random.default_rng(0).standard_normal((size, 1))
     vector[axis.held] = 0
-    for index, pole in enumerate(np.geomspace(largest / size**axis.order, largest, _POLES)):
-        solve = long_lines.resolvent(axis, 2 / pole).matrix
+    matrix, cells = line_matrix(axis) if axis.cluster else None, np.ptp(axis.range) / axis.spacing
+    smallest = largest / (size if matrix is None else cells) ** axis.order
+    for index, pole in enumerate(np.geomspace(smallest, largest, _POLES)):
+        if matrix is None:
+            solve: Callable[[Array], Array] = long_lines.resolvent(axis, 2 / pole).matrix
+        else:
+            factors = scipy.linalg.lu_factor(np.eye(size) - matrix / pole, overwrite_a=True)
+            solve = partial(scipy.linalg.lu_solve, factors, check_finite=False)
         for row in range(index * _VECTORS_A_POLE, (index + 1) * _VECTORS_A_POLE):
             vector = solve(vector)
             for _ in range(2):
                 vector -= basis[:row].T @ (basis[:row] @ vector)
             vector /= np.linalg.norm(vector)
             basis[row] = vector[:, 0]
+    if matrix is not None:
+        return np.asarray(basis @ matrix @ basis.T)
     multiply = long_lines.explicit(axis, 2).matrix
     return np.hstack([basis @ multiply(row[:, None]) for row in basis])

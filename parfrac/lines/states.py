@@ -13,7 +13,7 @@ import numpy as np
 
 from parfrac.arrays import Array
 from parfrac.geometry.ends import End
-from parfrac.lines import exponentials, kernels
+from parfrac.lines import exponentials, kernels, uneven
 from parfrac.lines.exponentials import Accuracy
 from parfrac.lines.stencil import HALO, LineStencil, Sides
 
@@ -49,20 +49,23 @@ class States:
     ) -> None:
         axis, size = stencil.axis, stencil.size
         self._stencil, every = stencil, np.arange(size)
-        self._rows = every if axis.is_periodic or size < 6 else every[[0, 1, 2, -2, -1]]
+        is_each_alone = axis.is_periodic or axis.cluster or size < 6
+        self._rows = every if is_each_alone else every[[0, 1, 2, -2, -1]]
         self.kinds = (np.searchsorted(self._rows, every, "right") - 1).astype(np.int32)
-        self._kernel = kernel = stencil.left_kernel[size + HALO - 1 :]  # from u_f to face f on
-        tails = [kernel[2 : size + (not axis.is_periodic)]]
         self._wall = np.zeros(2)
-        if any(used) and axis.order < 2 and (has_inner_walls or axis.has_wall):
-            self._wall = kernels.wall_correction(axis, kernel[1:-1])
-            tails.append(self._wall[1 : len(tails[0]) + 1])
-        self._decays, self._weights = exponentials.fit(
-            axis, tails if any(used) else [np.empty(0)], np.abs(kernel).max(), accuracy
-        )
         nothing = (self._group(np.empty(0), np.empty(0), np.empty((2, 1, 0))),) * 2
-        left = self._groups(*axis.ends) if used.left else nothing
-        right = self._groups(*axis.ends[::-1]) if used.right else nothing
+        left = right = nothing
+        if not axis.cluster:
+            self._fit(any(used), accuracy, has_inner_walls)
+            left = self._groups(*axis.ends) if used.left else nothing
+            right = self._groups(*axis.ends[::-1]) if used.right else nothing
+        elif any(used):
+            lines = uneven.Line(axis, False), uneven.Line(axis, True)
+            modes = exponentials.fit_between_nodes(axis, lines[0].nodes[-1], accuracy)
+            left, right = (
+                (self._between_nodes(line, modes), nothing[1]) if share else nothing
+                for line, share in zip(lines, used, strict=True)
+            )
         corners = self._corners() if axis.is_periodic else nothing
         groups = [corners[0], left[0], right[1].mirrored()]
         groups += [corners[1], left[1], right[0].mirrored()]
@@ -80,6 +83,43 @@ class States:
         if used.right:
             after_wall = -self._after(axis.ends[0])[:, ::-1, ::-1]
             self.fluxes[RIGHT] = Flux(self._near(RIGHT), of_right, after_wall)
+
+    def _fit(self, has_tail: bool, accuracy: Accuracy, has_inner_walls: bool) -> None:
+        axis, size = self._stencil.axis, self._stencil.size
+        self._kernel = kernel = self._stencil.left_kernel[size + HALO - 1 :]  # u_f to face f on
+        tails = [kernel[2 : size + (not axis.is_periodic)]]
+        if has_tail and axis.order < 2 and (has_inner_walls or axis.has_wall):
+            self._wall = kernels.wall_correction(axis, kernel[1:-1])
+            tails.append(self._wall[1 : len(tails[0]) + 1])
+        self._decays, self._weights = exponentials.fit(
+            axis, tails if has_tail else [np.empty(0)], np.abs(kernel).max(), accuracy
+        )
+
+    def _between_nodes(self, line: uneven.Line, modes: uneven.Modes) -> Group:
+        """The lower states on uneven nodes.
+
+        One more, which decays at once, makes up what the modes lack where a hat touches the cell.
+        An unknown on the first node has a state to itself, which never decays.
+        """
+        table, after = line.table, self._rows + line.start
+        before = (after - 1).clip(0)
+        decays, means, feeds = line.factors(modes.rates)
+        feeds, outputs = feeds / modes.rates, means * modes.weights * modes.rates
+        far = np.array([outputs[before], outputs[after] * decays[before]])
+        touching = table[before, (self._rows - 2).clip(0)]
+        touching -= (outputs[before] * feeds[(before - 1).clip(0)]).sum(axis=1)
+        far = np.dstack([far, [touching, 0 * touching]])
+        decays, feeds = (
+            np.column_stack([each[before], np.full(len(after), last)])
+            for each, last in ((decays, 0.0), (feeds, 1.0))
+        )
+        if not line.start:
+            is_second = self._rows[:, None] == 1
+            decays = np.column_stack([decays, np.ones(len(after))])
+            feeds = np.hstack([feeds * ~is_second, is_second])
+            far = np.dstack([far, table[[before, after], 0]])
+        _close(far, line.high)
+        return Group(np.stack([decays, feeds, 0 * feeds], axis=1), far)
 
     def _near(self, sides: Sides) -> Array:
         stencil, size = self._stencil, self._stencil.size

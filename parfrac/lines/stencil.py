@@ -14,7 +14,7 @@ from parfrac.arrays import Array
 from parfrac.caching import Recent
 from parfrac.geometry.ends import End
 from parfrac.geometry.points import Indices
-from parfrac.lines import kernels
+from parfrac.lines import kernels, uneven
 from parfrac.lines.weights import STENCILS
 from parfrac.problem.axis import Axis
 
@@ -31,7 +31,10 @@ class Sides(NamedTuple):
 
 
 class Convolution(NamedTuple):
-    """F[t, j] = kernel[n + HALO + t - j], from the unknown j to the face after the unknown t."""
+    """F[t, j] = kernel[n + HALO + t - j], from the unknown j to the face after the unknown t.
+
+    On uneven nodes it is kernel[HALO + t, j].
+    """
 
     kernel: Array
     # For an unknown at an end, what is added to its column of F, from t = -HALO on.
@@ -39,7 +42,10 @@ class Convolution(NamedTuple):
 
     def entries(self, targets: Indices, sources: Indices) -> Array:
         """At indices that broadcast."""
-        values: Array = self.kernel[(targets + len(self.kernel) // 2) - sources]
+        if self.kernel.ndim == 2:
+            values: Array = self.kernel[targets + HALO, sources]
+        else:
+            values = self.kernel[(targets + len(self.kernel) // 2) - sources]
         for source, column in self.walls.items():
             if (sources == source).any():
                 values += column[targets + HALO] * (sources == source)
@@ -52,10 +58,12 @@ class LineStencil:
     def __init__(self, axis: Axis, lines_differ: bool = True) -> None:
         self.axis, self.size, self.lines_differ = axis, len(axis.points), lines_differ
         # Lines that are solved one by one gain from having no tail at order 2.
-        self.is_flux, self.is_local = axis.form == "flux", axis.order == 2 and lines_differ
+        self.is_local = axis.order == 2 and (lines_differ or bool(axis.cluster))
+        self.is_flux = axis.form == "flux"
         self.held, self.scale = axis.held, axis.spacing ** (1 - axis.order)
         self.shares = axis.widths / axis.spacing
-        self.drift = kernels.tempered_drift(axis) * self.scale
+        # The kernel for uneven nodes holds the tempered operator's first derivative itself.
+        self.drift = 0.0 if axis.cluster else kernels.tempered_drift(axis) * self.scale
         self._fluxes: Recent[Convolution] = Recent(_FLUXES_KEPT)
 
     @cached_property
@@ -64,6 +72,12 @@ class LineStencil:
         crossed = np.ones(self.size + 1)
         crossed[[0, -1]] = [not end.has_half_cell for end in self.axis.ends]
         return crossed
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The width of the cell that each face lies in, over that of the narrowest."""
+        gaps = np.pad(self.axis.gaps / self.axis.spacing, 1, "edge")
+        return gaps[self.axis.unknowns.start :][: self.size + 1]
 
     def flux(self, sides: Sides) -> Convolution:
         """The derivative of order a - 1, in units of a cell, at faces inside and past the ends."""
@@ -104,6 +118,13 @@ class LineStencil:
         return kernels.left_kernel(self.axis, self.size + HALO)
 
     def _new_flux(self, sides: Sides) -> Convolution:
+        if self.axis.cluster:
+            table = np.zeros((self.size + 2 * HALO - 1, self.size))
+            for mirrored, view in enumerate((table, table[::-1, ::-1])):
+                if share := sides[mirrored] * (1 - 2 * mirrored):
+                    line = uneven.Line(self.axis, bool(mirrored))
+                    view[HALO - line.start :][: len(line.gaps)] += share * line.table
+            return Convolution(table, {})
         kernel, walls, (low, high) = self.left_kernel, dict[int, Array](), self.axis.ends
         if sides.left:
             walls = {j: sides.left * column for j, column in self._left_walls(low, high).items()}

@@ -110,7 +110,7 @@ def resolvent(
     forward = _table(scales, inverse * coupling, inverse * outputs, decays[:, :lower], gains)
     parts = (ones[:, 0], feedback[:, :1], feedback[:, 1:], decays[:, lower:], feeds[:, lower:])
     backward = _table(*(part[::-1] for part in parts))
-    suits_single = stiffness <= _STIFFEST_IN_SINGLE and not axis.is_periodic
+    suits_single = stiffness <= _STIFFEST_IN_SINGLE and not (axis.is_periodic or axis.cluster)
     return Sweeps(forward, backward, ~is_free / diagonal, suits_single, gemm.threads())
 
 

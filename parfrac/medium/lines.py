@@ -59,6 +59,7 @@ class Lines:
     outer_drain: Array | None
     rate: Array  # of a reaction that a stage takes along
     loads: list[Array]
+    end_pores: Array | None = None  # the porosity at the two ends, if one has a given rate
 
     @property
     def axis(self) -> Axis:
@@ -69,7 +70,7 @@ class Lines:
         """All that the lines' matrices depend on."""
         yield from self.dispersion.values()
         drains = self.own_drain, self.outer_drain
-        listed = self.velocity, self.walls, self.porosity, *drains, self.rate
+        listed = self.velocity, self.walls, self.porosity, *drains, self.rate, self.end_pores
         yield from (values for values in listed if values is not None)
 
     @property
@@ -101,7 +102,7 @@ class Lines:
         count = self.stencil.size + self.stencil.is_flux
         dispersion = {sides: at_places(values, count) for sides, values in self.dispersion.items()}
         velocity = None if self.velocity is None else at_places(self.velocity, count)
-        return assemble(self.stencil, dispersion, velocity)
+        return assemble(self.stencil, dispersion, velocity, self.end_pores)
 
     @cached_property
     def _sinks(self) -> dict[tuple[int, ...], tuple[Indices, ...]]:
@@ -188,7 +189,16 @@ def lines_of(sample: Sample, index: int, stencil: LineStencil) -> Lines:
         outer_drain=sum(drains[index + 1 :], 0 * is_free) * is_free if index else None,
         rate=rate,
         loads=loads,
+        end_pores=sample.porosity.take([0, -1], index)
+        if any(map(axis.given_rate, (0, 1)))
+        else None,
     )
+    if lines.walls is not None and axis.cluster:
+        raise InputError(
+            f"inactive nodes cut the lines along {problem.names[index]}, which with uneven nodes "
+            "or an open end works at order 2 only; use even nodes and other ends",
+            "porosity",
+        )
     if lines.walls is not None and axis.is_periodic:
         raise InputError(
             f"inactive nodes cut the periodic lines along {problem.names[index]}, which works at "

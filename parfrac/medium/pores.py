@@ -24,7 +24,9 @@ class Pores:
 
     @classmethod
     def of(cls, problem: Problem) -> "Pores":
-        grid = tuple((axis.range, axis.cells, axis.unknowns.start) for axis in problem.axes)
+        grid = tuple(
+            (axis.range, axis.cells, axis.cluster, axis.unknowns.start) for axis in problem.axes
+        )
         return _in_use.setdefault((id(problem.porosity), grid), cls(problem))
 
     def keep(self, boxes: Iterable[Box]) -> None:
@@ -67,3 +69,14 @@ def pore_mass_here(problem: Problem, pencils: Pencils, field: Field, free: bool 
     """`mass_here`, weighted by the porosity."""
     masses = (pore_mass_of_piece(problem, field.part(p).T, p, free) for p in pencils.pieces(field))
     return sum(masses, 0.0)
+
+
+def shown_mass_here(problem: Problem, pencils: Pencils, field: Field) -> float:
+    """`pore_mass_here`, within the user's ranges."""
+    mass = 0.0
+    for piece in pencils.pieces(field):
+        values = in_pores(problem, field.part(piece), piece).T
+        for axis, span in zip(problem.axes, piece, strict=True):
+            values = values @ axis.shown_widths[span]
+        mass += float(values)
+    return mass

@@ -60,7 +60,7 @@ class RunDirectory:
         if not self._snapshots or self._snapshots[-1].step != step:
             return False
         try:
-            checkpoints.load(self._writer, self._snapshots[-1].path, fields, None)
+            checkpoints.load(self._writer.for_snapshots, self._snapshots[-1].path, fields, None)
         except checkpoints.Damaged:
             return False
         return True
@@ -125,7 +125,7 @@ class RunDirectory:
         last = self._snapshots[-1].time if self._snapshots else -math.inf
         if model_time > last and not math.isclose(model_time, last, rel_tol=1e-14):
             path = files.snapshot_path(self.path, self._next_index)
-            self._writer.write(path, fields, step, model_time)
+            self._writer.for_snapshots.write(path, fields, step, model_time)
             self._snapshots.append(Snapshot(path, step, model_time))
             self._next_index += 1
         with self._team.together():
@@ -177,7 +177,7 @@ class RunDirectory:
         if self._team.is_root and self._snapshots:
             started = time.monotonic()
             problem = self._writer.problem
-            text = xdmf.collection(self._snapshots, problem.shape, list(problem.by_field))
+            text = xdmf.collection(self._snapshots, problem.shown_shape, list(problem.by_field))
             files.write_text(self.path / files.XDMF, text)
             self._index_due = started + (time.monotonic() - started) / _INDEX_TIME_SHARE
 

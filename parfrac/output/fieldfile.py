@@ -10,6 +10,7 @@ import itertools
 import math
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -61,13 +62,26 @@ def piece_points() -> int:
 class FieldWriter:
     """Writes distributed fields to files. All ranks call its methods together."""
 
-    def __init__(self, problem: Problem, pencils: Pencils, writer: str) -> None:
+    def __init__(
+        self, problem: Problem, pencils: Pencils, writer: str, only_shown: bool = False
+    ) -> None:
+        """With `only_shown`, it leaves out the nodes beyond open ends."""
+        self._only_shown, self.shape = (
+            only_shown,
+            problem.shown_shape if only_shown else problem.shape,
+        )
         self.problem, self.pencils, self.team = problem, pencils, pencils.team
         self.name, self._points = choose_writer(writer), piece_points()
         self.pieces = self._pieces_of(self.team.rank)
         self._buffer = np.empty(
             int(self.team.max(max([0, *(size_of(p.nodes) for p in self.pieces)])))
         )
+
+    @cached_property
+    def for_snapshots(self) -> "FieldWriter":
+        if self.problem.shown_shape == self.shape:
+            return self
+        return FieldWriter(self.problem, self.pencils, self.name, only_shown=True)
 
     def values(self, field: Field, piece: NodePiece) -> Array:
         """A piece with its boundary nodes, in a buffer that the next call uses again."""
@@ -98,17 +112,18 @@ class FieldWriter:
                 files.publish(path)
 
     def _pieces_of(self, rank: int) -> list[NodePiece]:
-        return node_pieces(self.problem.axes, self.pencils.decomposition.box(rank, 0), self._points)
+        box = self.pencils.decomposition.box(rank, 0)
+        return node_pieces(self.problem.axes, box, self._points, self._only_shown)
 
     def _lay_out(
         self, path: Path, names: list[str], step: int, time: float, texts: Mapping[str, str]
     ) -> bool:
         """Write all but the values of the fields; say whether their space is reserved."""
         problem = self.problem
-        small = _LAYOUT_BYTES + 8 * sum(problem.shape) + sum(map(len, texts.values()))
+        small = _LAYOUT_BYTES + 8 * sum(self.shape) + sum(map(len, texts.values()))
         # HDF5 does not recover well from a failed write, so find out first whether one would fail.
         path.write_bytes(bytes(small))
-        os.truncate(path, small + 8 * len(names) * math.prod(problem.shape))
+        os.truncate(path, small + 8 * len(names) * math.prod(self.shape))
         with h5py.File(path, "w", libver=_HDF5_FORMAT, locking=False) as file:
             file.attrs.update(format_version=FORMAT_VERSION, step=step)
             versions = {
@@ -120,9 +135,10 @@ class FieldWriter:
                 file.attrs[key] = np.bytes_(text)
             file["time"] = time
             for name, axis in zip(problem.names, problem.axes, strict=True):
-                file.create_dataset(name, data=axis.nodes).make_scale(name)
+                nodes = axis.nodes[axis.shown] if self._only_shown else axis.nodes
+                file.create_dataset(name, data=nodes).make_scale(name)
             for name in names:
-                dataset = _allocate(file, name, problem.shape[::-1])
+                dataset = _allocate(file, name, self.shape[::-1])
                 dataset.attrs["coordinates"] = np.bytes_("time")
                 for dimension, scale in zip(dataset.dims, problem.names[::-1], strict=True):
                     dimension.attach_scale(file[scale])

@@ -179,6 +179,10 @@ def _of_axis(axis: Axis) -> dict[str, Any]:
         key: getattr(axis, key) for key in ("cells", "order", "stencil", "form", "tempering")
     }
     described |= {"range": list(axis.range), "boundary": [end.name for end in axis.ends]}
+    if axis.cluster:
+        described["nodes"] = digest(axis.gaps[axis.shown][: axis.shown_cells])
+    if any(rates := [axis.given_rate(side) for side in (0, 1)]):
+        described["transfer"] = rates
     for key in COEFFICIENTS:
         if not isinstance(value := getattr(axis, key), Gridded):
             described[key] = value if isinstance(value, float) else digest(axis.sampled(key))

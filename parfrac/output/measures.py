@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from parfrac.arrays import AXIS_NAMES, Array, Box
+from parfrac.arrays import AXIS_NAMES, Array, Box, overlap, size_of, within
+from parfrac.geometry.grid import shown_box
 from parfrac.medium.pores import in_pores
 from parfrac.medium.probes import weighting_at
 from parfrac.parallel.distributed import Field
@@ -88,12 +89,10 @@ class Measures:
         """None if the field is not finite."""
         axes, team = self._problem.axes, self._pencils.team
         # The nodes of an absorbing end are a part of the field too.
-        low = high = (
-            0.0 if any(end.is_absorbing for axis in axes for end in axis.ends) else math.nan
-        )
+        low = high = 0.0 if any(map(_shows_a_zero, axes)) else math.nan
         marginals, broken = [np.zeros(len(axis.points)) for axis in axes], False
         with np.errstate(all="ignore"):
-            for piece in self._pencils.pieces(field):
+            for piece in shown_pieces(axes, self._pencils.pieces(field)):
                 part = field.part(piece)
                 least, most = float(part.min()), float(part.max())
                 broken |= not math.isfinite(most - least)
@@ -108,26 +107,26 @@ class Measures:
         )
         centres, spreads = zip(*map(_moments, axes, marginals), strict=True)
         errors = self.errors(field, time) if self._problem.exact else ()
-        numbers = [time, float(axes[0].widths @ marginals[0]), 0.0 - extremes[0], extremes[1]]
+        numbers = [time, float(axes[0].shown_widths @ marginals[0]), 0.0 - extremes[0], extremes[1]]
         numbers += [*errors, *centres, *spreads, *probes]
         return dict(zip(self.columns, [step, *map(float, numbers)], strict=True))
 
     def rows_of_lines(self, lines: Array, steps: NDArray[np.intp], times: Array) -> Array:
         """The rows for many finite fields in 1D, all held by this rank."""
         problem, (axis,) = self._problem, self._problem.axes
-        ends = 0.0 if any(end.is_absorbing for end in axis.ends) else math.nan
+        ends, shown = 0.0 if _shows_a_zero(axis) else math.nan, axis.shown_unknowns
         columns = [
             steps,
             times,
-            lines @ axis.widths,
-            np.fmin(lines.min(1), ends),
-            np.fmax(lines.max(1), ends),
+            lines @ axis.shown_widths,
+            np.fmin(lines[:, shown].min(1), ends),
+            np.fmax(lines[:, shown].max(1), ends),
         ]
         if problem.exact:
             gaps = lines.copy()
             for gap, time in zip(gaps, times.tolist(), strict=True):
                 gap -= problem.exact(x=axis.points, t=time)
-            columns += [np.abs(gaps).max(axis=1), np.sqrt(gaps**2 @ axis.widths)]
+            columns += [np.abs(gaps[:, shown]).max(axis=1), np.sqrt(gaps**2 @ axis.shown_widths)]
         return np.column_stack([*columns, *_moments(axis, lines), self.probes.of_lines(lines)])
 
     def errors(self, field: Field, time: float) -> tuple[float, float]:
@@ -147,15 +146,25 @@ def norms(
     largest, squares = 0.0, [np.zeros(len(axis.points)) for axis in axes]
     with team.deferring(), np.errstate(over="ignore"):
         for piece, values in parts:
-            largest = max(largest, np.abs(values).max())
+            if size_of(shown := overlap(piece, shown_box(axes))):
+                largest = max(largest, np.abs(values[within(shown, piece)]).max())
             _add_marginals(axes, values**2, piece, squares)
     (largest,) = team.agree(largest)
-    return largest, math.sqrt(team.sum(axes[0].widths @ squares[0]))
+    return largest, math.sqrt(team.sum(axes[0].shown_widths @ squares[0]))
+
+
+def shown_pieces(axes: Sequence[Axis], pieces: Iterable[Box]) -> list[Box]:
+    """Their parts within the user's ranges."""
+    return [shown for piece in pieces if size_of(shown := overlap(piece, shown_box(axes)))]
+
+
+def _shows_a_zero(axis: Axis) -> bool:
+    return any(end.is_absorbing and not n for end, n in zip(axis.ends, axis.hidden, strict=True))
 
 
 def _add_marginals(axes: Sequence[Axis], part: Array, piece: Box, marginals: list[Array]) -> None:
     """Add to each axis' marginal the integral of `part` over the other axes."""
-    widths = [axis.widths[span] for axis, span in zip(axes, piece, strict=True)]
+    widths = [axis.shown_widths[span] for axis, span in zip(axes, piece, strict=True)]
     reversed_part = part.T
     for index in range(len(axes)):
         marginal = reversed_part
@@ -167,7 +176,7 @@ def _add_marginals(axes: Sequence[Axis], part: Array, piece: Box, marginals: lis
 
 def _moments(axis: Axis, marginals: Array) -> tuple[Array, Array]:
     """The centre of mass and the standard deviation about it; NaN where there is none."""
-    points, masses = axis.points, axis.widths * marginals
+    points, masses = axis.points, axis.shown_widths * marginals
     if axis.is_periodic:  # the first node is also the last
         ends = masses[..., :1] / 2
         points, masses = axis.nodes, np.concatenate([ends, masses[..., 1:], ends], axis=-1)

@@ -1,7 +1,7 @@
 """From the unknowns that ranks hold to all the nodes that users see."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,7 +24,9 @@ class NodePiece(NamedTuple):
     unknowns: Box  # where its nodes fall among the unknowns; those of absorbing ends lie outside
 
 
-def node_pieces(axes: Sequence[Axis], box: Box, points: int) -> list[NodePiece]:
+def node_pieces(
+    axes: Sequence[Axis], box: Box, points: int, only_shown: bool = False
+) -> list[NodePiece]:
     """A rank's part of all nodes: its unknowns, and the end nodes that go with them."""
     if not size_of(box):
         return []
@@ -33,6 +35,8 @@ def node_pieces(axes: Sequence[Axis], box: Box, points: int) -> list[NodePiece]:
         _runs(axis, span, index == 0)
         for index, (axis, span) in enumerate(zip(axes, box, strict=True))
     ]
+    if only_shown:
+        runs = [list(_in_range(axis, own)) for axis, own in zip(axes, runs, strict=True)]
     for run in itertools.product(*runs):
         for nodes in pieces(tuple(span for span, _ in run), points, uncut=[0]):
             unknowns = tuple(
@@ -52,6 +56,15 @@ def _runs(axis: Axis, span: slice, contiguous: bool) -> list[tuple[slice, int]]:
     return [(span, 0)] + ([] if span.start else [(slice(count, count + 1), count)])
 
 
+def _in_range(axis: Axis, runs: list[tuple[slice, int]]) -> Iterator[tuple[slice, int]]:
+    """The same, for the nodes of the user's range, counted from its first."""
+    first = axis.shown.start
+    for span, shift in runs:
+        start, stop = max(span.start, first), min(span.stop, axis.shown.stop)
+        if start < stop:
+            yield slice(start - first, stop - first), shift - first
+
+
 def with_end_nodes(axes: Sequence[Axis], field: Field, piece: NodePiece, buffer: Array) -> Array:
     """The values at a piece's nodes, contiguous in `buffer`."""
     out, held = view_of(buffer, piece.nodes), overlap(piece.unknowns, field.box)
@@ -69,10 +82,10 @@ def gather(
     comm: "Intracomm", axes: Sequence[Axis], plan: Decomposition, field: Field, root: int | None
 ) -> Array | None:
     """The whole field on `root`, or on every rank if that is None."""
-    shape = tuple(axis.cells + 1 for axis in axes)
+    shape = tuple(axis.shown_cells + 1 for axis in axes)
     whole = np.empty(shape, order="F") if root in (None, comm.rank) else None
     for rank in range(comm.size):
-        for piece in node_pieces(axes, plan.box(rank, field.layout), _GATHER_POINTS):
+        for piece in node_pieces(axes, plan.box(rank, field.layout), _GATHER_POINTS, True):
             buffer = np.empty(size_of(piece.nodes))
             if rank == comm.rank:
                 with_end_nodes(axes, field, piece, buffer)

@@ -108,7 +108,7 @@ def _instability(
 def _is_symmetric(axis: Axis) -> bool:
     """The Riesz case, whose eigenvalues are real and at most 0: there every scheme is stable."""
     left, right, velocity = axis.coefficients
-    plain = axis.is_uniform and not any(end.has_half_cell for end in axis.ends)
+    plain = axis.is_uniform and not axis.cluster and not any(end.has_half_cell for end in axis.ends)
     return plain and not velocity.any() and (axis.order == 2 or left[0] == right[0])
 
 
@@ -119,17 +119,20 @@ def _peclet_warnings(problem: Problem) -> Iterator[str]:
         if axis.stencil == "grunwald" or not moving.any():
             continue
         with np.errstate(divide="ignore", over="ignore"):
-            peclet = np.max(np.abs(velocity[moving]) / (left + right)[moving]) * axis.spacing ** (
-                axis.order - 1
-            )
-            cells = axis.cells * (peclet / _PECLET_LIMIT) ** (1 / (axis.order - 1))
+            widest = axis.gaps[axis.shown][: axis.shown_cells].max()
+            peclet = np.max(np.abs(velocity[moving]) / (left + right)[moving])
+            peclet *= widest ** (axis.order - 1)
+            cells = axis.shown_cells * (peclet / _PECLET_LIMIT) ** (1 / (axis.order - 1))
         if peclet > _PECLET_LIMIT * (1 + 1e-9):
             finer = f"{name}.cells = {math.ceil(cells)} or more, or " if cells <= MAX_CELLS else ""
+            remedy = (
+                f'use {finer}stencil = "grunwald", at a price: it is of first order, and its '
+                "smearing acts as extra dispersion, which biases a fit"
+            )
             yield (
                 f"the cell Peclet number on {name} is {peclet:.3g}, above {_PECLET_LIMIT:g}, "
                 "so central advection will oscillate wherever the field is steep; "
-                f'use {finer}stencil = "grunwald", at a price: it is of first order, and its '
-                "smearing acts as extra dispersion, which biases a fit"
+                + (f"use {finer}a shorter range" if axis.cluster else remedy)
             )
 
 

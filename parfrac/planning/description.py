@@ -18,7 +18,7 @@ def describe(plan: Plan) -> str:
             f"and {in_units(others)} on the others"
         )
     lines = [
-        str(plan.problem),
+        str(plan.given),
         f"time: {_steps(plan)}",
         f"stability: {_stability(plan)}",
         f"line solves: {compiled.description()}",

@@ -30,7 +30,7 @@ def end_warnings(problem: Problem, start: float, end: float) -> Iterator[str]:
         axis = problem.axes[face.axis]
         if face.is_zero:
             continue
-        if face.end.is_inflow and not (axis.varies or axis.inward_velocity(face.side)):
+        if face.end.is_carried and not (axis.varies or axis.inward_velocity(face.side)):
             yield f"{face.key}: the velocity is 0 there, so nothing flows in; use {{ value = ... }}"
         if axis.stencil == "fourth-order":
             yield (

@@ -17,6 +17,7 @@ from parfrac.planning.settings import Settings
 from parfrac.planning.time_course import TimeCourse, time_course
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import scaled_term
+from parfrac.problem.opening import opened
 from parfrac.problem.species import under_name
 from parfrac.reactions.coupling import Coupling
 from parfrac.reactions.equation_terms import CouplingTerms
@@ -41,11 +42,12 @@ class Motion(Enum):
 class Plan:
     """How a problem will be run on some number of ranks. One field is a system of one."""
 
-    problem: Problem  # as it was given
+    problem: Problem  # as it was given, with the cells beyond its open ends
     settings: Settings
     decomposition: Decomposition
     coupling: Coupling
     fields: Mapping[str, FieldPlan]
+    given: Problem
 
     @cached_property
     def route(self) -> Route:
@@ -144,6 +146,7 @@ class Plan:
 
 def make_plan(problem: Problem, settings: Settings, ranks: int) -> Plan:
     """Decide how a problem will be run on so many ranks, before any field exists."""
+    given, problem = problem, opened(problem, settings.start)
     decomposition = decompose(problem.unknowns, ranks, settings.process_grid)
     if settings.output:
         choose_writer(settings.writer)
@@ -151,7 +154,7 @@ def make_plan(problem: Problem, settings: Settings, ranks: int) -> Plan:
     for name, part in problem.by_field.items():
         with under_name(name if problem.species else ""):
             fields[name] = _plan_of(coupling, name, part.retardation, settings, decomposition)
-    return Plan(problem, settings, decomposition, coupling, fields)
+    return Plan(problem, settings, decomposition, coupling, fields, given)
 
 
 def _plan_of(

@@ -24,7 +24,6 @@ from parfrac.medium.sampling import Sample
 from parfrac.parallel.decomposition import Decomposition
 from parfrac.parallel.passes import piece_points
 from parfrac.planning.settings import Settings
-from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.reactions.equation_terms import Terms
 from parfrac.schemes.factored import Factored
@@ -151,15 +150,12 @@ class MediumSurvey:
         """A plain problem with the same largest cell Peclet numbers."""
         pairs = zip(self._problem.axes, self._least_resolved, strict=True)
         return Problem(
-            [
-                Axis(a.range, a.cells, a.order, d_left=d, velocity=v, stencil=a.stencil)
-                for a, (d, v) in pairs
-            ]
+            [a.on_nodes(a.order, d_left=d, velocity=v, stencil=a.stencil) for a, (d, v) in pairs]
         )
 
     def most_uneven(self) -> Problem:
         """A plain problem with the dispersion of the lines along which that changes most."""
-        axes = [Axis(a.range, a.cells, a.order) for a in self._problem.axes]
+        axes = [a.on_nodes(a.order) for a in self._problem.axes]
         for index, (_, line) in self._most_uneven.items():
             axis, keys = line.axis, dict[str, Any](velocity=0, riesz=0)
             faces = places(axis.nodes, True)[axis.unknowns.start : axis.unknowns.stop + 1]

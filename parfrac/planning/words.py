@@ -11,6 +11,6 @@ def in_percent(share: float) -> str:
 def box_warning(change: float) -> str:
     return (
         "the box is too small: one that is twice as wide changes the result by "
-        f"{in_percent(change)}; widen the ranges, or set check_box = false if the absorbing ends "
-        "are real"
+        f'{in_percent(change)}; use boundary = "open" for free space, or set check_box = false '
+        "if the absorbing ends are real"
     )

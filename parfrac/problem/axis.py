@@ -11,6 +11,7 @@ import numpy as np
 from parfrac.arrays import AXIS_NAMES, Array
 from parfrac.errors import InputError, Mistakes
 from parfrac.geometry.ends import End
+from parfrac.geometry.grading import Clustered, Grading
 from parfrac.geometry.grid import Grid
 from parfrac.inputs.parameters import read_parameters
 from parfrac.inputs.quantity import Gridded
@@ -20,8 +21,9 @@ from parfrac.problem.axis_keys import (
     read_axis_keys,
     told_negative,
 )
-from parfrac.problem.boundary import Boundary, kind_of
+from parfrac.problem.boundary import Boundary, Inlet, kind_of
 from parfrac.problem.coefficients import AlongAxis, Coefficient, as_quantity, extrapolated
+from parfrac.problem.node_keys import MAX_UNEVEN_CELLS, refuse_jumps
 from parfrac.problem.varying import as_gridded, may_be_of_another_axis
 
 __all__ = ["COEFFICIENTS", "MAX_CELLS", "Axis", "Coefficient", "Coefficients", "read_axis_keys"]
@@ -67,11 +69,14 @@ class Axis(Grid):
         riesz: the coefficient of the symmetric derivative, in place of those two.
         velocity: positive carries mass toward larger coordinates.
         stencil: "second-order", "grunwald" or "fourth-order".
-        boundary: "absorbing", "reflecting", "periodic", "outflow", `{"value": g}` or
-            `{"inflow": c}`, or a pair for the two ends. g and c are functions of t and the other
-            coordinates, or tables in time. g may also be "from-exact".
+        boundary: "absorbing", "open", "reflecting", "periodic", "outflow", `{"value": g}`,
+            `{"inflow": c}`, `{"flux": q}` or `{"transfer": k, "value": c}`, or a pair for the two
+            ends. g, c and q are functions of t and the other coordinates, or tables in time.
+            g may also be "from-exact".
         form: "pointwise" or "flux"; they differ only for variable coefficients.
         tempering: the rate, per unit length, at which the tails are cut off.
+        cluster: `{"at": [...], "ratio": ...}` makes the cells at these places finer than the
+            widest, by that ratio. `from_nodes` takes any nodes.
         parameters: numbers by name, for use in the formulas.
 
     Example:
@@ -91,6 +96,7 @@ class Axis(Grid):
     boundary: tuple[Boundary, Boundary]
     form: str
     tempering: float
+    cluster: Grading | None
 
     def __init__(
         self,
@@ -106,6 +112,7 @@ class Axis(Grid):
         boundary: GivenEnd | Sequence[GivenEnd] = "absorbing",
         form: str = "pointwise",
         tempering: float | str = 0.0,
+        cluster: Mapping[str, Any] | Grading | None = None,
         parameters: Mapping[str, float | str] | None = None,
     ) -> None:
         given: dict[str, Any] = {
@@ -114,10 +121,26 @@ class Axis(Grid):
             "order": order,
             "tempering": tempering,
         }
-        given |= {"stencil": stencil, "boundary": boundary, "form": form}
+        given |= {"stencil": stencil, "boundary": boundary, "form": form, "cluster": cluster}
         given |= {"d_left": d_left, "d_right": d_right, "riesz": riesz, "velocity": velocity}
         self.__dict__.update(read_axis_keys(given, read_parameters(parameters)))
         self._check_together()
+
+    @classmethod
+    def from_nodes(
+        cls, nodes: Sequence[float] | Array | Mapping[str, Any], order: float | str, **keys: Any
+    ) -> "Axis":
+        """An axis with these rising coordinates, or those in `{"file": ...}`, and any other keys.
+
+        Example:
+            >>> pf.Axis.from_nodes([0, 0.1, 0.3, 0.7], order=1.6, riesz=1).cells
+            3
+        """
+        given: dict[str, Any] = {
+            key: keys.pop(key) for key in ("range", "cells", "cluster") if key in keys
+        }
+        grid = read_axis_keys({"nodes": nodes, **given}, read_parameters(keys.get("parameters")))
+        return cls(order=order, **grid, **keys)
 
     def __repr__(self) -> str:
         terms = [
@@ -128,7 +151,7 @@ class Axis(Grid):
         ends = " and ".join(dict.fromkeys(map(str, self.boundary)))
         return (
             f"[{self.range[0]:g}, {self.range[1]:g}] in {self.cells} cells, "
-            + ", ".join([f"order {self.order:g}", *terms])
+            + ", ".join([*filter(None, [str(self.cluster or "")]), f"order {self.order:g}", *terms])
             + f" ({self.stencil} stencil, {self.form} form, {ends} ends)"
         )
 
@@ -176,7 +199,8 @@ class Axis(Grid):
     def signature(self) -> Hashable:
         """Equal for two axes that have the same line matrix."""
         settings = (self.cells, self.spacing, self.order, self.stencil, self.ends, self.form)
-        return (*settings, self.tempering, *(c.tobytes() for c in self.coefficients))
+        more = self.tempering, self.cluster, self.given_rate(0), self.given_rate(1)
+        return (*settings, *more, *(c.tobytes() for c in self.coefficients))
 
     def sampled(self, key: str) -> Array:
         """One coefficient as it was given, at the places where the form needs it."""
@@ -205,6 +229,18 @@ class Axis(Grid):
         beside = self.coefficients.velocity[-side] * (1 - 2 * side)
         return velocity if velocity * beside > 0 else 0.0
 
+    def given_rate(self, side: int) -> float:
+        """The flux into the box for a level of 1, at an end where the flow does not set it."""
+        return end.rate if isinstance(end := self.boundary[side], Inlet) else 0.0
+
+    def entry_rate(self, side: int) -> float:
+        """The flux into the box for a level of 1, at any end whose level sets a flux."""
+        return self.inward_velocity(side) if self.ends[side].is_carried else self.given_rate(side)
+
+    def on_nodes(self, order: float = 2, **keys: Any) -> "Axis":
+        """Another axis with the same nodes."""
+        return Axis(self.range, self.cells, order, cluster=self.cluster, **keys)
+
     def in_problem(self, nodes: Sequence[Array], index: int) -> "Axis":
         """The axis, once it is known which it is of a grid with these nodes."""
         mistakes, changed = Mistakes(), dict[str, Any]()
@@ -229,7 +265,7 @@ class Axis(Grid):
         if self.has_wall and self.form == "pointwise" and not self.is_uniform:
             mistakes.add("form", NO_FLUX_TO_STOP)
         for side, end in enumerate(self.ends):
-            if end.is_inflow and self.inward_velocity(side) < 0:
+            if end.is_carried and self.inward_velocity(side) < 0:
                 mistakes.add(
                     "boundary",
                     f'the flow leaves through the "inflow" end at {self.range[side]:g}; the pair '
@@ -240,6 +276,8 @@ class Axis(Grid):
     def _check_together(self) -> None:
         """Refuse keys that are each fine, but do not go together."""
         mistakes = Mistakes()
+        if self.cluster or any(end.is_open for end in self.ends):
+            self._check_uneven()
         if not 1e-100 < self.spacing < 1e100 or np.diff(self.nodes).min() < 0.99 * self.spacing:
             raise InputError(
                 "its nodes cannot be told apart in floats; shift or rescale it", "range"
@@ -260,6 +298,28 @@ class Axis(Grid):
                 f"the tail dies within one cell; use well over {cells:.0f} cells, or order = 2",
             )
         mistakes.raise_any()
+
+    def _check_uneven(self) -> None:
+        what, key = ("uneven nodes", "cluster") if self.cluster else ("an open end", "boundary")
+        if self.stencil != "second-order":
+            raise InputError(
+                f'"{self.stencil}" needs even nodes, so it does not go with {what}; '
+                'use "second-order"',
+                "stencil",
+            )
+        if self.is_periodic:
+            raise InputError('"periodic" needs even nodes; give range and cells alone', "boundary")
+        if self.shown_cells > MAX_UNEVEN_CELLS:
+            raise InputError(
+                f"an axis with {what} takes at most {MAX_UNEVEN_CELLS} cells, not "
+                f"{self.shown_cells}; use fewer, and cluster them where they are needed",
+                "cells",
+            )
+        if isinstance(self.cluster, Clustered):
+            for at in (at for at in self.cluster.at if not self.range[0] <= at <= self.range[1]):
+                raise InputError(f"{at:g} is outside the range; move it inside", f"{key}.at")
+            if self.spacing > 0:
+                refuse_jumps(self.nodes, "use more cells, or a smaller ratio", key)
 
 
 def _described(value: Coefficient) -> str:

@@ -8,6 +8,7 @@ from parfrac.errors import InputError, Mistakes
 from parfrac.inputs import values
 from parfrac.problem.boundary import read_boundary
 from parfrac.problem.coefficients import Coefficient
+from parfrac.problem.node_keys import read_cluster, read_nodes
 from parfrac.problem.user_functions import Function, read_function
 from parfrac.problem.varying import as_gridded
 
@@ -27,11 +28,13 @@ def read_axis_keys(
         "order": lambda value: _order(value, parameters),
         "stencil": lambda value: values.choice(value, STENCIL_NAMES),
         "boundary": lambda value: read_boundary(value, parameters),
+        "cluster": lambda value: read_cluster(value, parameters),
+        "nodes": lambda value: read_nodes(value, parameters),
         "form": lambda value: values.choice(value, FORMS),
         "tempering": lambda value: _not_negative(values.number(value, parameters)),
     }
     mistakes = Mistakes()
-    read = {
+    read: dict[str, Any] = {
         key: mistakes.read(key, _coefficient, value, key, parameters, coordinate)
         if key in COEFFICIENTS
         else mistakes.read(key, readers[key], value)
@@ -39,8 +42,10 @@ def read_axis_keys(
     }
     if read.get("riesz") and (read.get("d_left") or read.get("d_right")):
         mistakes.add("riesz", "it stands in place of d_left and d_right; give one or the other")
+    for key in {"range", "cells", "cluster"} & {*read} if "nodes" in read else ():
+        mistakes.add(key, "nodes stands in its place; give one or the other")
     mistakes.raise_any()
-    return read
+    return (read.pop("nodes", None) or {}) | read
 
 
 def _range(value: Any, parameters: values.Parameters) -> tuple[float, float]:

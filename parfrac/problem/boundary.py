@@ -26,14 +26,18 @@ LEVEL = Column(
 
 @dataclass(frozen=True)
 class Inlet:
-    """An end at which u is given ("value"), or the u of the water that enters ("inflow")."""
+    """An end with a level: u itself, the u of the water that enters or of a bath, or a flux."""
 
     kind: str
     # A callable stays as it came, since only a problem knows which coordinates there are.
     level: Quantity | Callable[..., Any] | str
+    rate: float = 0.0  # the flux for a level of 1, at a "flux" or a "transfer" end
 
     def __repr__(self) -> str:
-        return f"{{{self.kind} = {getattr(self.level, '__name__', self.level)}}}"
+        level = getattr(self.level, "__name__", self.level)
+        if ENDS[self.kind].transfers:
+            return f"{{transfer = {self.rate:g}, value = {level}}}"
+        return f"{{{self.kind} = {level}}}"
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"level": pickled(self.level)}
@@ -71,13 +75,17 @@ def _end(given: Any, parameters: values.Parameters) -> Boundary:
             raise InputError(f"{given} is no kind of end; write {{ value = {given} }}")
         return values.choice(given, [name for name in ENDS if name not in inlets])
     entries, mistakes = values.record(given, [], inlets), Mistakes()
+    rate: float | None = float("flux" in entries)
+    if "transfer" in entries:
+        rate = mistakes.read("transfer", values.positive, entries["transfer"], parameters)
+        entries["transfer"] = entries.pop("value", 0)
     if len(entries) != 1:
         raise InputError("an end has one condition; write { value = ... } or { inflow = ... }")
     ((kind, level),) = entries.items()
     read = mistakes.read(kind, _level, level, kind, parameters)
     mistakes.raise_any()
-    assert read is not None
-    return Inlet(kind, read)
+    assert read is not None and rate is not None
+    return Inlet(kind, read, rate)
 
 
 def _level(

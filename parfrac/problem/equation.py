@@ -163,6 +163,11 @@ class Problem:
         return AXIS_NAMES[: len(self.axes)]
 
     @property
+    def shown_shape(self) -> tuple[int, ...]:
+        """`shape`, without the nodes beyond open ends."""
+        return tuple(axis.shown_cells + 1 for axis in self.axes)
+
+    @property
     def unknowns(self) -> tuple[int, ...]:
         return tuple(len(axis.points) for axis in self.axes)
 

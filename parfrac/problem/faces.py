@@ -18,7 +18,7 @@ from parfrac.problem.user_functions import Function, read_function
 
 @dataclass(frozen=True)
 class Face:
-    """A "value" or an "inflow" end. Its level does not vary along its own axis."""
+    """An end with a level, which does not vary along its own axis."""
 
     key: str
     axis: int

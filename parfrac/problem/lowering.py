@@ -20,6 +20,7 @@ from parfrac.formulas.tree import total
 from parfrac.geometry.grid import node_box, places
 from parfrac.inputs.quantity import Gridded
 from parfrac.problem.axis import COEFFICIENTS, Axis
+from parfrac.problem.boundary import Inlet
 from parfrac.problem.coefficients import scaled
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.problem.user_functions import Function, read_function
@@ -58,10 +59,14 @@ class _Varies(Exception):
 
 def _divided(problem: Problem, retardation: float) -> Problem:
     factor = 1 / retardation
-    axes = [
-        replace(axis, **{key: scaled_term(getattr(axis, key), factor) for key in COEFFICIENTS})
-        for axis in problem.axes
-    ]
+    axes = []
+    for axis in problem.axes:
+        own = {key: scaled_term(getattr(axis, key), factor) for key in COEFFICIENTS}
+        own["boundary"] = [
+            replace(end, rate=end.rate * factor) if isinstance(end, Inlet) else end
+            for end in axis.boundary
+        ]
+        axes.append(replace(axis, **own))
     keys = ("source", "reaction", "withdrawal", "load")
     changed = {key: scaled_term(getattr(problem, key), factor) for key in keys}
     changed["point_sources"] = [

@@ -33,13 +33,12 @@ def _with_cells(problem: Problem, index: int, cells: int) -> Axis | None:
     axis = problem.axes[index]
     if cells == axis.cells:
         return axis
-    nodes = np.linspace(*axis.range, cells + 1)
-    sampled: dict[str, Any] = {
-        key: np.interp(nodes, axis.nodes, given)
-        for key in COEFFICIENTS
-        if isinstance(given := getattr(axis, key), tuple)
-    }
     try:
+        sampled: dict[str, Any] = {
+            key: np.interp(replace(axis.on_nodes(), cells=cells).nodes, axis.nodes, given)
+            for key in COEFFICIENTS
+            if isinstance(given := getattr(axis, key), tuple)
+        }
         other = replace(axis, cells=cells, **sampled)
         other.check_coefficients()
         for position in problem.release_points.values():
@@ -52,14 +51,14 @@ def _with_cells(problem: Problem, index: int, cells: int) -> Axis | None:
     return other
 
 
-def on_axes(problem: Problem, axes: Sequence[Axis]) -> Problem:
+def on_axes(problem: Problem, axes: Sequence[Axis], **changed: Any) -> Problem:
     """A problem of one field on other cells or a wider range. Values at nodes are resampled."""
     data: dict[str, Any] = {
         field.name: resampled(given, problem.axes, axes)
         for field in fields(problem)
         if isinstance(given := getattr(problem, field.name), NodeValues)
     }
-    return replace(problem, axes=tuple(axes), **data)
+    return replace(problem, axes=tuple(axes), **data | changed)
 
 
 def resampled(given: NodeValues, old: Sequence[Axis], new: Sequence[Axis]) -> NodeValues:
@@ -111,7 +110,10 @@ def _transfer(old: Axis, new: Axis) -> Any:
         return sparse.csr_matrix(entries, shape=(len(positions), len(axis.points)))
 
     matrix = interpolation(old, new.points, 6)
-    if new.spacing > 1.01 * old.spacing:
+    if any(new.hidden) and not any(old.hidden):
+        # Half the volume of a node on an open end lies outside.
+        matrix = sparse.diags(new.shown_widths / new.widths) @ matrix
+    if new.cells < old.cells:
         missed = sparse.identity(len(old.points)) - interpolation(new, old.points, 6) @ matrix
         shares = interpolation(new, old.points, 2).T @ sparse.diags(old.widths)
         matrix = matrix + sparse.diags(1 / new.widths) @ shares @ missed

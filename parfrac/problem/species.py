@@ -16,8 +16,9 @@ from parfrac.problem.axis_keys import read_axis_keys
 
 MAX_SPECIES = 100
 # All species share one grid.
-OWN_AXIS_KEYS = tuple(field.name for field in fields(Axis) if field.name not in ("range", "cells"))
-_AXIS_HINTS = dict.fromkeys(("range", "cells"), "all species share one grid; set it for the axis")
+_GRID_KEYS = ("range", "cells", "cluster", "nodes")
+OWN_AXIS_KEYS = tuple(field.name for field in fields(Axis) if field.name not in _GRID_KEYS)
+_AXIS_HINTS = dict.fromkeys(_GRID_KEYS, "all species share one grid; set it for the axis")
 # A species is a variable in formulas, and a dataset beside these in a snapshot.
 _TAKEN = (*AXIS_NAMES, "t", "time", "step", *parser.CONSTANTS)
 
@@ -63,7 +64,7 @@ def own_axis(axis: Axis, own: Mapping[str, Any], is_mobile: bool) -> Axis:
     """The axis as one species has it."""
     if not is_mobile:
         ends = (PERIODIC if axis.is_periodic else REFLECTING).name
-        return Axis(axis.range, axis.cells, 2, boundary=ends)
+        return axis.on_nodes(boundary=ends)
     # `riesz` stands in place of the two one-sided coefficients, and they in place of it.
     displaced = (
         ("d_left", "d_right")

@@ -1,26 +1,24 @@
-"""The same problem in a wider box, at the same spacing.
+"""The same problem in a wider box, with cells like its own.
 
 Beyond the old ends, initial values and sources are 0, and coefficients and the reaction are as
 they were at those ends.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from parfrac.arrays import Array
 from parfrac.errors import InputError
-from parfrac.formulas.tree import combine, number, product, substitute, variable
+from parfrac.geometry.grading import Listed
 from parfrac.problem.axis import COEFFICIENTS, Axis
 from parfrac.problem.boundary import Inlet
+from parfrac.problem.continuation import Bounds, at_the_start, continued, with_continued_reactions
 from parfrac.problem.equation import FROM_EXACT, Problem
 from parfrac.problem.regridding import on_axes
 from parfrac.problem.user_functions import Function
 from parfrac.problem.varying import MEDIUM_KEYS, GriddedFunction
-
-_Bounds = Mapping[str, tuple[float, float]]
 
 
 def absorbing_ends(problem: Problem) -> list[tuple[bool, bool]]:
@@ -33,7 +31,8 @@ def absorbing_ends(problem: Problem) -> list[tuple[bool, bool]]:
 
     def absorbs(part: Problem, index: int, side: int) -> bool:
         zeros = [(f.axis, f.side) for f in part.faces if f.end.is_held and f.is_zero]
-        return part.axes[index].ends[side].is_absorbing or (index, side) in zeros
+        axis = part.axes[index]
+        return (axis.ends[side].is_absorbing or (index, side) in zeros) and not axis.hidden[side]
 
     def absorbs_all(index: int, side: int) -> bool:
         return bool(mobile) and all(absorbs(part, index, side) for part in mobile)
@@ -45,7 +44,7 @@ def extra_cells(problem: Problem, doublings: int) -> list[tuple[int, int]]:
     """The cells below and above, by which each axis with an absorbing end doubles so often."""
     extra = []
     for axis, (low, high) in zip(problem.axes, absorbing_ends(problem), strict=True):
-        each = -(-axis.cells * (2**doublings - 1) // max(1, low + high))
+        each = -(-axis.shown_cells * (2**doublings - 1) // max(1, low + high))
         extra.append((each * low, each * high))
     return extra
 
@@ -71,11 +70,11 @@ def widened(problem: Problem, extra: Sequence[tuple[int, int]], start: float = 0
                 f'"{FROM_EXACT}" is made for this box and means nothing in a wider one; '
                 "refine in space or time"
             )
-        given: dict[str, Any] = {"initial": part.initial or _at_the_start(part, start)}
+        given: dict[str, Any] = {"initial": part.initial or at_the_start(part, start)}
         given |= {"source": part.source, "reaction": part.reaction, "exact": None}
         for key, value in given.items():
             if isinstance(value, Function):
-                given[key] = _continued(value, unknowns, {} if key == "reaction" else cells)
+                given[key] = continued(value, unknowns, {} if key == "reaction" else cells)
         for key in MEDIUM_KEYS:
             if isinstance(value := getattr(part, key), GriddedFunction):
                 given[key] = _continued_everywhere(
@@ -84,70 +83,33 @@ def widened(problem: Problem, extra: Sequence[tuple[int, int]], start: float = 0
         axes = [_wider(axis, *each, ranges) for axis, each in zip(part.axes, extra, strict=True)]
         return on_axes(replace(part, **given), axes)
 
-    result = problem.with_each_field(wider)
-    if not result.species:
-        return result
-    reactions = {name: _continued(each, unknowns, {}) for name, each in result.reactions.items()}
-    species = {n: {**keys, "reaction": reactions.get(n)} for n, keys in result.species.items()}
-    return replace(result, species=species)
+    return with_continued_reactions(problem.with_each_field(wider), unknowns)
 
 
-def _wider(axis: Axis, below: int, above: int, ranges: _Bounds) -> Axis:
+def _wider(axis: Axis, below: int, above: int, ranges: Bounds) -> Axis:
     (low, high), spacing = axis.range, axis.spacing
-    ends = (low + spacing / 2, high - spacing / 2) if axis.form == "flux" else axis.points[[0, -1]]
+    first, last = axis.gaps[[0, -1]]
+    ends = (low + first / 2, high - last / 2) if axis.form == "flux" else axis.points[[0, -1]]
     coefficients: dict[str, Any] = {}
     for key in COEFFICIENTS:
         given = getattr(axis, key)
         if isinstance(given, tuple):
             coefficients[key] = np.pad(given, (below, above), mode="edge")
         elif isinstance(given, Function):
-            coefficients[key] = _continued(given, {given.variables[0]: (ends[0], ends[1])}, {})
+            coefficients[key] = continued(given, {given.variables[0]: (ends[0], ends[1])}, {})
         elif isinstance(given, GriddedFunction):
             coefficients[key] = _continued_everywhere(given, ranges, {})
     wider = (low - below * spacing, high + above * spacing)
+    if axis.cluster:  # its cells are mirrored in its ends
+        gaps = np.pad(axis.gaps, (below, above), "symmetric")
+        outward = np.cumsum(gaps[:below][::-1]), np.cumsum(gaps[len(gaps) - above :])
+        nodes = np.concatenate([low - outward[0][::-1], axis.nodes, high + outward[1]]).tolist()
+        wider, coefficients["cluster"] = (nodes[0], nodes[-1]), Listed(tuple(nodes), axis.hidden)
     return replace(axis, range=wider, cells=axis.cells + below + above, **coefficients)
 
 
-def _at_the_start(problem: Problem, start: float) -> Function | None:
-    """The exact solution as an initial field."""
-    if (exact := problem.exact) is None:
-        return None
-    if exact.formula is not None:
-        formula = substitute(exact.formula, "t", number(start))
-        return Function("initial", problem.names, exact.text, formula)
-    return Function(
-        "initial", problem.names, exact.text, None, lambda **at: exact.unchecked(**at, t=start)
-    )
-
-
 def _continued_everywhere(
-    given: GriddedFunction, held_to: _Bounds, zero_outside: _Bounds
+    given: GriddedFunction, held_to: Bounds, zero_outside: Bounds
 ) -> GriddedFunction:
-    """As `_continued`, for a function that need not take every coordinate."""
-    function = given.function
-    assert function is not None  # a problem has fitted it to its axes
-    held_to = {name: bounds for name, bounds in held_to.items() if name in function.variables}
-    zero_outside = {name: zero_outside[name] for name in held_to if name in zero_outside}
-    return replace(given, given=_continued(function, held_to, zero_outside))
-
-
-def _continued(given: Function, held_to: _Bounds, zero_outside: _Bounds) -> Function:
-    """The function of coordinates that are held to some bounds, and 0 outside others."""
-    if (formula := given.formula) is not None:
-        for name, (low, high) in held_to.items():
-            held = combine("min", combine("max", variable(name), number(low)), number(high))
-            formula = substitute(formula, name, held)
-        inside = [
-            combine(comparison, variable(name), number(bound))
-            for name, bounds in zero_outside.items()
-            for comparison, bound in zip("><", bounds, strict=True)
-        ]
-        return replace(given, formula=product([formula, *inside]))
-
-    def call(**at: Any) -> Array:
-        values = given.unchecked(**at | {k: np.clip(at[k], *b) for k, b in held_to.items()})
-        for name, (low, high) in zero_outside.items():
-            values = values * ((low < at[name]) & (at[name] < high))
-        return values
-
-    return replace(given, call=call)
+    assert given.function is not None  # a problem has fitted it to its axes
+    return replace(given, given=continued(given.function, held_to, zero_outside))

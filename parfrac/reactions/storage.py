@@ -34,5 +34,8 @@ class Storage:
 
     def immobile_mass(self, pencils: Pencils, zones: Sequence[Field]) -> float:
         """This rank's part."""
-        masses = [self.dissolved_mass(pencils, zone) for zone in zones]
+        return self.in_zones([self.dissolved_mass(pencils, zone) for zone in zones])
+
+    def in_zones(self, masses: Sequence[float]) -> float:
+        """The immobile mass, from the integral of each zone's field."""
         return float(self._zones.capacities @ masses) if self._zones else 0.0

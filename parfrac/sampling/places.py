@@ -60,12 +60,12 @@ class Places:
 
 def _means(axis: Axis, low: Array, high: Array) -> Array:
     """Each interval is cut at the nodes, and a point is one piece without length."""
-    origin, spacing, size = axis.range[0], axis.spacing, len(axis.points)
-    first, last = np.floor((low - origin) / spacing), np.ceil((high - origin) / spacing)
+    first, last, size = np.floor(axis.in_cells(low)), np.ceil(axis.in_cells(high)), len(axis.points)
     counts = np.maximum(last - first, 1).astype(np.intp)
     place = np.repeat(np.arange(len(low)), counts)
     cell = first[place] + np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
-    begin, end = (np.clip(origin + spacing * (cell + k), low[place], high[place]) for k in (0, 1))
+    edges = (axis.nodes[(cell + k).clip(0, axis.cells).astype(np.intp)] for k in (0, 1))
+    begin, end = (np.clip(edge, low[place], high[place]) for edge in edges)
     lengths = np.maximum(end - begin, 1e-300)
     shares = np.repeat(lengths / np.bincount(place, lengths)[place] / 2, 2)
     at = begin[:, None] + (end - begin)[:, None] * _GAUSS

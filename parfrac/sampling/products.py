@@ -9,6 +9,7 @@ from parfrac.planning.settings import Settings
 from parfrac.problem.axis import Axis
 from parfrac.problem.equation import Problem
 from parfrac.problem.lowering import lower
+from parfrac.problem.opening import opened
 from parfrac.problem.user_functions import Function
 from parfrac.reactions.coupling import Coupling
 from parfrac.reactions.equation_terms import Terms
@@ -44,6 +45,7 @@ def products_of(problem: Problem, settings: Settings) -> Products | None:
     """None if the problem needs the solver."""
     if problem.is_system or not problem.is_repeatable or settings.scheme is Steady:
         return None
+    problem = opened(problem, settings.start)
     ((name, part),) = problem.by_field.items()
     alone = Coupling(problem).alone(name, part.retardation)
     problem = lower(alone, settings.start, settings.end).problem

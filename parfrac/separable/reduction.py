@@ -61,7 +61,7 @@ def _made(
     axis: Axis, rates: Array | None, vectors: Array, times: tuple[float, float], compress: bool
 ) -> Line | None:
     size, matrix = len(axis.points), None
-    if size <= _LONGEST_FACTORED or (size <= _LONGEST_DENSE and rates is not None):
+    if size <= _LONGEST_FACTORED or axis.cluster or (size <= _LONGEST_DENSE and rates is not None):
         matrix = _whole(axis, rates)
     if compress and size >= _SHORTEST_REDUCED and (matrix is not None or rates is None):
         norm = sum(p.norm for p in convolutions_of(axis)) if matrix is None else norm_of(matrix)

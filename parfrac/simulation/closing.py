@@ -55,9 +55,13 @@ def _budget(budget: Mapping[str, float], exits: str) -> str:
 
 def _measured(budget: Mapping[str, float]) -> Iterator[str]:
     names = {k: k[5:].replace("_", " ") for k in budget if k.startswith("left_")}
-    if parts := names | {key: key for key in budget if key == "withdrawn"}:
-        listed = ", ".join(f"{name} {budget[key]:.4g}" for key, name in parts.items())
+    if parts := names | {key: key for key in budget if key in ("withdrawn", "outside")}:
+        listed = ", ".join(f"{name} {_unless_tiny(budget, key):.4g}" for key, name in parts.items())
         yield f"  by the fluxes: {listed}, imbalance {budget.get('imbalance', 0):.2g}"
+
+
+def _unless_tiny(budget: Mapping[str, float], key: str) -> float:
+    return budget[key] if abs(budget[key]) > 1e-14 * max(map(abs, budget.values())) else 0.0
 
 
 def _box(budget: Mapping[str, float]) -> Iterator[str]:
@@ -67,7 +71,7 @@ def _box(budget: Mapping[str, float]) -> Iterator[str]:
     if 0 < _MUCH_LEFT * put_in < left:
         yield (
             f"{in_percent(min(1, left / put_in))} of the mass left the box; if its "
-            "absorbing ends are not real, `converge --refine box` shows what they cost"
+            'absorbing ends are not real, use boundary = "open"'
         )
 
 

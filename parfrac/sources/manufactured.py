@@ -52,7 +52,9 @@ def _check_covered(problem: Problem) -> None:
     uncovered += ["a porosity field"] * ("porosity" in problem.gridded)
     for name, axis in zip(problem.names, problem.axes, strict=True):
         uncovered += [
-            f"the {end} end of {name}" for end in dict.fromkeys(axis.ends) if not end.leaks
+            f"the {end} end of {name}"
+            for end in dict.fromkeys(axis.ends)
+            if end.is_inflow or not end.leaks
         ]
         if axis.form == "flux" and not axis.is_uniform:
             uncovered.append(f"the flux form with variable coefficients on {name}")

@@ -35,7 +35,9 @@ class DirectSolver:
         if self._settling:
             return self._settling.rest is None
         (axis,) = self._generator.axes
-        is_held = any(end.is_dirichlet for end in axis.ends) and any(map(np.any, axis.coefficients))
+        is_held = any(end.is_dirichlet or end.transfers for end in axis.ends) and any(
+            map(np.any, axis.coefficients)
+        )
         is_flushed = (
             any(a.is_inflow and b.is_outlet for a, b in (axis.ends, axis.ends[::-1]))
             and axis.coefficients.velocity.all()

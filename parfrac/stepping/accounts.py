@@ -10,8 +10,9 @@ from parfrac.arrays import Array, pieces, shape_of, whole_box
 from parfrac.lines.convolutions import end_fluxes
 from parfrac.medium.budget import CROSSED, FED, UNEXPLAINED, WELLS, WITHDRAWN, Budget, mass_of_piece
 from parfrac.medium.held import HeldNodes
-from parfrac.medium.pores import Pores, pore_mass_here
+from parfrac.medium.pores import Pores, pore_mass_here, shown_mass_here
 from parfrac.medium.wells import Wells
+from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.planning.field_plan import FieldPlan
 from parfrac.problem.equation import Problem
@@ -31,11 +32,17 @@ class Accounts:
     def report(
         self, stepper: Stepper, state: RunState, name: str, mass: float, time: float
     ) -> dict[str, float]:
-        """One field's budget, given its integral at this time. What has left is the remainder."""
+        """One field's budget, given its integral over the ranges. What has left is the rest."""
         part, storage = stepper.plan.fields[name], stepper.plan.storage[name]
         in_zones = storage.immobile_mass(self._pencils, stepper.zones(state, name))
-        mine = [*state.budgets[name].sums, in_zones]
-        *sums, immobile = self._team.sum(mine).tolist()
+        beyond = [0.0, 0.0]
+        if is_open := self._problem.shown_shape != self._problem.shape:
+            fields = state.fields[name], *stepper.zones(state, name)
+            own, *zones = (self._outside(name, field) for field in fields)
+            beyond = [own, storage.in_zones(zones)]
+        mine = [*state.budgets[name].sums, in_zones, *beyond]
+        *sums, immobile, dissolved_outside, immobile_outside = self._team.sum(mine).tolist()
+        mass += dissolved_outside
         # The steps leave the held nodes out.
         is_steady = part.settings.scheme is Steady
         if part.terms.decays_and_leaks and not is_steady and (held := HeldNodes(part.problem)):
@@ -53,10 +60,20 @@ class Accounts:
             budget |= self._parts(
                 part, state.budgets[name], storage.retardation, budget["left"], time
             )
+        if is_open:
+            budget["outside"] = storage.retardation * dissolved_outside + immobile_outside
+            budget["left"] += budget["outside"]
+            budget["remaining"] -= budget["outside"]
         # A power law fills for ever, so its steady state has no immobile mass to tell.
         if storage.zone_names and not (is_steady and storage.capacity == math.inf):
-            budget["immobile"] = immobile
+            budget["immobile"] = immobile - immobile_outside
         return budget | ({"since": self._since} if self._since else {})
+
+    def _outside(self, name: str, field: Field) -> float:
+        """This rank's part of a field's mass beyond the open ends."""
+        part = self._problem.by_field[name]
+        whole = pore_mass_here(part, self._pencils, field)
+        return whole - shown_mass_here(part, self._pencils, field)
 
     def _parts(
         self, plan: FieldPlan, budget: Budget, retardation: float, left: float, time: float

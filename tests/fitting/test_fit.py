@@ -170,7 +170,7 @@ def test_the_command_on_the_bundled_example(command, here):
 def test_all_mistakes_come_in_one_message_with_their_lines(command):
     text = command("example", "tracer-test").out.replace("[1.05, 2]", "[1.9, 2], w = [0, 1]")
     done = command("fit", write_case(text.replace('"log"', '"lug"')), "--set", "fit.data=none.csv")
-    done.one_message(2, "line 31: fit.free.a: it starts at 1.8", "fit.free.w", "'log'", "none.csv")
+    done.one_message(2, "line 32: fit.free.a: it starts at 1.8", "fit.free.w", "'log'", "none.csv")
     with pytest.raises(pf.InputError, match="needs values above 0"):
         fit(data=curve(np.maximum(NOISE, 0)), options={"residuals": "log"})
     with pytest.raises(pf.InputError, match="no parameters left"):

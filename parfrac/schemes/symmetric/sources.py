@@ -35,9 +35,12 @@ def brought_in(
         if rate.any() and load.any():
             yield slice(None), in_line_order(rate, index) * load
     for face in medium.levels.inflows:
-        if face.axis == index and lines.velocity is not None:
+        carrier = lines.velocity if face.end.is_carried else lines.end_pores
+        if face.axis == index and carrier is not None:
             rows = slice(-1, None) if face.side else slice(1)
-            inward = np.maximum((1 - 2 * face.side) * lines.velocity[rows], 0)
+            inward = np.maximum(
+                (axis.given_rate(face.side) or 1 - 2 * face.side) * carrier[rows], 0
+            )
             level = in_line_order(medium.levels.mean(face, piece, start, length), index)
             yield rows, inward * level / axis.widths[-face.side]
 
