@@ -76,7 +76,8 @@ def outcome(seed):
         u = result.gather(species=name).ravel()
         found[name] = [float(u @ np.cos(k * np.arange(len(u)))) for k in (0, 0.3, 2.1)]
     budget = result.summary.get("budget") or result.summary["species"]["a"]["budget"]
-    found["budget"] = [float(value) for value in budget.get("a", budget).values()]
+    released = ("initial", "released", "reacted", "left", "remaining", "immobile")
+    found["budget"] = [float(v) for key, v in budget.get("a", budget).items() if key in released]
     found["probe"] = np.asarray(list(result.probes.values())[1])[1::3].tolist()
     return found
 
