@@ -38,7 +38,15 @@ def memory_warnings(problem: Problem, settings: Settings) -> Iterator[str]:
             f"memory: in a run this long the power law holds from {EARLIEST * span:g} after the "
             f"start, and the first output is at {first:g}; get early times from a shorter run"
         )
-    if problem.memory and problem.initial and problem.initial.saved_at:
+    if not (problem.memory and problem.initial) or problem.memory.initial:
+        return
+    background = None if problem.initial.depends_on else problem.initial.formula
+    if background and any(f.level.formula == background and not f.is_zero for f in problem.faces):
+        yield (
+            "memory: the zones start empty, so they will draw down this background; add "
+            'initial = "equilibrium" to the memory, or initial = "empty" if that is meant'
+        )
+    if problem.initial.saved_at:
         yield (
             "initial: a snapshot holds no immobile zones, so they start empty; to keep what was "
             "in them, resume that run with a later end"

@@ -54,7 +54,8 @@ class Problem:
             a function of t, rows of time and rate, a DataFrame, or `{"file": ...}`.
         retardation: the factor R in `R u_t`, by which linear sorption slows everything down.
         memory: exchange with immobile zones: `{"rates": [...], "capacities": [...]}`, or the
-            power law `{"order": ..., "capacity": ...}`.
+            power law `{"order": ..., "capacity": ...}`. They start empty, unless it has
+            `"initial": "equilibrium"`.
         porosity: the pores' share of the volume: a number, a function of the coordinates, an array
             or `{"file": ...}`. It weights all masses, and a node where it is 0 is inactive.
         withdrawal: the water that wells take out, with what is in it, for each volume and time.

@@ -1,10 +1,10 @@
 """Exchange with immobile zones, as a set of rates and capacities.
 
-R u_t + sum of capacity_j w_j' = ...,   w_j' = rate_j (u - w_j),   w_j = 0 at the start
+R u_t + sum of capacity_j w_j' = ...,   w_j' = rate_j (u - w_j),   w_j = 0 or u at the start
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,9 +37,10 @@ class Rates:
 
     rates: tuple[float, ...]
     capacities: tuple[float, ...]
+    initial: str | None = None
 
     def __str__(self) -> str:
-        return f"rates {list(self.rates)} with capacities {list(self.capacities)}"
+        return f"rates {list(self.rates)} with capacities {list(self.capacities)}{_start(self)}"
 
     @property
     def total_capacity(self) -> float:
@@ -55,9 +56,11 @@ class PowerLaw:
 
     order: float
     capacity: float
+    initial: str | None = None
 
     def __str__(self) -> str:
-        return f"a power law of order {self.order:.12g} with capacity {self.capacity:.12g}"
+        law = f"a power law of order {self.order:.12g} with capacity {self.capacity:.12g}"
+        return law + _start(self)
 
     @property
     def total_capacity(self) -> float:
@@ -86,12 +89,24 @@ class PowerLaw:
 
 
 Memory = Rates | PowerLaw
+EQUILIBRIUM = "equilibrium"
+
+
+def _start(memory: Memory) -> str:
+    return ", starting in equilibrium" * (memory.initial == EQUILIBRIUM)
 
 
 def read_memory(given: Any, parameters: values.Parameters) -> Memory | None:
     """None if there is no capacity, and so no memory."""
     if given is None or isinstance(given, Rates | PowerLaw):
         return given
+    entries = dict(values.table(given))
+    for key in [key for key in entries if values.spelling(str(key)) == "initial"]:
+        mistakes = Mistakes()
+        initial = mistakes.read("initial", values.choice, entries.pop(key), ("empty", EQUILIBRIUM))
+        memory = mistakes.read("", read_memory, entries, parameters)
+        mistakes.raise_any()
+        return memory and replace(memory, initial=initial)
     if values.has_key(given, "order"):
         return _power_law(values.record(given, ["order", "capacity"]), parameters)
     if not values.has_key(values.table(given), "rates"):

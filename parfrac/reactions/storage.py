@@ -9,6 +9,7 @@ from parfrac.medium.pores import pore_mass_here
 from parfrac.parallel.distributed import Field
 from parfrac.parallel.pencils import Pencils
 from parfrac.problem.equation import Problem
+from parfrac.problem.memory import EQUILIBRIUM
 from parfrac.reactions import immobile
 from parfrac.reactions.relaxing import Relaxation
 
@@ -21,6 +22,7 @@ class Storage:
         self._zones = problem.memory.zones(span) if problem.memory else None
         # The mass for each unit of u, once the zones have caught up with it.
         self.capacity = self.retardation + (problem.memory.total_capacity if problem.memory else 0)
+        self.starts_full = bool(problem.memory and problem.memory.initial == EQUILIBRIUM)
         count = len(self._zones.rates) if self._zones else 0
         self.zone_names = [f"{name}.immobile{index}" for index in range(count)]
 

@@ -68,9 +68,12 @@ class Stepper:
             with self._naming(name), self.team.together():
                 fill(part, pencils, field, part.first_field, start)
                 self.transports[name].hold(field, start)
-            state.budgets[name] = Budget(plan.storage[name].dissolved_mass(pencils, field))
-            for zone in self.zones(state, name):
-                zone.values[...] = 0
+            storage, zones = plan.storage[name], self.zones(state, name)
+            for zone in zones:
+                zone.values[...] = field.values if storage.starts_full else 0
+            immobile = storage.immobile_mass(pencils, zones) if storage.starts_full else 0.0
+            dissolved = storage.dissolved_mass(pencils, field)
+            state.budgets[name] = Budget(dissolved + immobile / storage.retardation)
         if plan.route.scheme.time_levels > 1:
             pencils.combine(state.fields["previous"], Scaled(state.u))
 

@@ -118,3 +118,23 @@ def test_the_two_region_model_in_a_column():
         got = pf.solve(problem, 1.5, cells, estimate=False).gather()
         errors.append(np.abs(np.interp(places, x.nodes, got) - np.ravel(wanted)).max())
     assert errors[1] < 1e-3 and oracles.orders(errors)[0] > 1.9
+
+
+@pytest.mark.parametrize(
+    "zones", [{"rates": [0.01], "capacities": [2]}, {"order": 0.5, "capacity": 0.3}]
+)
+def test_zones_in_equilibrium_keep_a_background(zones):
+    ends = [{"inflow": 200}, "outflow"]
+    axis = pf.Axis((0, 100), 200, 2, riesz=0.3, velocity=0.5, boundary=ends)
+
+    def solve(**start):
+        problem = pf.Problem(axis, 200, memory=zones | start, retardation=1.5)
+        return pf.solve(problem, 100, 100, estimate=False)
+
+    result = solve(initial="equilibrium")
+    assert result.gather() == pytest.approx(200, rel=1e-9)
+    budget = result.summary["budget"]
+    assert budget["initial"] == pytest.approx(budget["remaining"])
+    assert budget["left"] == pytest.approx(200 * 0.5 * 100)
+    with pytest.warns(pf.ParfracWarning, match="zones start empty"):
+        assert np.array_equal(solve().gather(), solve(initial="empty").gather())
