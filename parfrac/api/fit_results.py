@@ -156,6 +156,11 @@ class Fit:
         if summary["reduced_chi_square"] is not None:
             told += f"; reduced chi-square {summary['reduced_chi_square']:.3g}"
         yield told
+        if persistence := summary["noise_persistence"]:
+            yield (
+                f"the residuals are correlated over a time of about {persistence:.2g}, and the "
+                "errors and intervals allow for that"
+            )
         data = self._misfit.observations
         taken = [f"{name} from {heading!r}" for name, heading in data.taken.items()]
         taken += [f"the place from the probe {data.only_probe!r}"] * bool(data.only_probe)

@@ -11,6 +11,7 @@ from parfrac.arrays import Array
 from parfrac.fitting.descent import Minimum
 from parfrac.fitting.free import Free
 from parfrac.fitting.misfit import Misfit
+from parfrac.fitting.noise import Noise, correlated_noise
 
 # By how much the others may enlarge a parameter's error before it counts as entangled with them,
 # which for two parameters is a correlation of 0.99; and before differences cannot measure it.
@@ -50,17 +51,39 @@ class Estimates:
     @cached_property
     def errors(self) -> Array:
         """The standard errors; infinite for a parameter without effect."""
-        errors = np.sqrt(self.variance) * self._inflation / np.where(self.matter, self._lengths, 1)
+        variances = np.maximum(self.variance * self._inflation**2, np.diag(self._covariance))
+        errors = np.sqrt(variances) / np.where(self.matter, self._lengths, 1)
         return np.where(self.matter, errors, np.inf)
 
     @property
     def correlations(self) -> Array:
-        return np.asarray((self._inverse / np.outer(self._inflation, self._inflation)).clip(-1, 1))
+        matrix = self._covariance if self.noise else self._inverse
+        sizes = np.sqrt(np.where(self.matter, np.diag(matrix), 1))
+        shares = np.where(np.eye(len(sizes)), 1, matrix / np.outer(sizes, sizes))
+        return np.asarray(shares.clip(-1, 1))
+
+    @cached_property
+    def noise(self) -> Noise | None:
+        """If it is correlated in time."""
+        counted = self.misfit.counted(self.minimum.values)
+        residuals = self.minimum.residuals
+        return correlated_noise(self.misfit.observations, counted, self._columns, residuals)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Under correlated noise, for parameters in the units of `_columns`; otherwise 0."""
+        if self.noise is None:
+            return 0 * self._inverse
+        return np.asarray(
+            self.noise.variance * self._inverse @ self.noise.products() @ self._inverse
+        )
 
     @property
     def intervals(self) -> Array:
         """Of 95 %, by Student's t, cut at the bounds; indexed [parameter, end]."""
-        reach = np.outer(self.errors, [-1, 1]) * stdtrit(self.degrees_of_freedom, 0.975)
+        freedom = self.noise.independent_values if self.noise else np.inf
+        freedom = min(max(freedom, 2), self.degrees_of_freedom)
+        reach = np.outer(self.errors, [-1, 1]) * stdtrit(freedom, 0.975)
         ends = self.minimum.point[:, None] + reach
         return np.asarray(np.clip(ends, self.free.low[:, None], self.free.high[:, None]))
 

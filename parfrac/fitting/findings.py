@@ -51,6 +51,7 @@ class Findings:
             "rms": misfit.rms(best.values),
             "residuals": misfit.kind,
             "reduced_chi_square": estimates.reduced_cost if has_uncertainties else None,
+            "noise_persistence": estimates.noise and estimates.noise.persistence,
             "observations": len(misfit.observations),
             "non_detects": int(misfit.observations.are_limits.sum()),
             "comparison": self.comparison,
