@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from parfrac.geometry.grading import REACH
+from parfrac.medium.pores import shown_mass_here
 from parfrac.planning.steady_advice import escape_power
 from parfrac.planning.words import in_percent
 from parfrac.schemes.steady import Steady
@@ -18,13 +19,14 @@ def outlasted(solver: Solver, name: str) -> Iterator[str]:
     problem = solver.problem.by_field[name]
     if problem.shown_shape == problem.shape:
         return
-    budget, lost = solver.budget(name, 0.0), 0.0
+    mass = solver.team.sum(shown_mass_here(problem, solver.pencils, solver.fields[name]))
+    budget, lost = solver.budget(name, float(mass)), 0.0
     for axis_name, axis in zip(problem.names, problem.axes, strict=True):
         ends = zip(("low", "high"), axis.hidden, strict=True)
         each = [abs(budget.get(f"left_{axis_name}_{end}", 0.0)) * bool(n) for end, n in ends]
         # What a flow has carried so far does not come back.
         lost += sum(each) if axis.velocity == 0 else 2 * min(each)
-    came_in = -sum(min(mass, 0) for key, mass in budget.items() if key.startswith("left_"))
+    came_in = -sum(min(part, 0) for key, part in budget.items() if key.startswith("left_"))
     put_in = abs(budget["initial"]) + abs(budget["released"]) + came_in - min(budget["reacted"], 0)
     power = escape_power(problem) if solver.settings.scheme is Steady else None
     if power is not None and name not in solver.problem.reactions:

@@ -7,6 +7,7 @@ Both sweeps have the form below. Each state is divided by its feed, which saves 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -24,8 +25,9 @@ from parfrac.problem.axis import Axis
 
 # On stiffer lines, the sweeps would lose more in single precision than a product does.
 _STIFFEST_IN_SINGLE = 4
-# A feed below this share of the state's largest counts as that.
-_LEAST_FEED = 1e-18
+# A feed below this share of the state's largest counts as that, in single and in double precision.
+# On a ring that much of the peak reaches every node, and a reaction may amplify it.
+_LEAST_FEEDS = 1e-18, 1e-150
 _RECENT: Recent[tuple[Entries, float]] = Recent(3)
 
 
@@ -107,10 +109,11 @@ def resolvent(
     # A held node's value takes no part in the solve, and is only scaled.
     is_free = axis.free_widths > 0
     scales = inverse * (shares * is_free)[:, None]
-    forward = _table(scales, inverse * coupling, inverse * outputs, decays[:, :lower], gains)
-    parts = (ones[:, 0], feedback[:, :1], feedback[:, 1:], decays[:, lower:], feeds[:, lower:])
-    backward = _table(*(part[::-1] for part in parts))
     suits_single = stiffness <= _STIFFEST_IN_SINGLE and not (axis.is_periodic or axis.cluster)
+    table = partial(_table, _LEAST_FEEDS[not suits_single])
+    forward = table(scales, inverse * coupling, inverse * outputs, decays[:, :lower], gains)
+    parts = (ones[:, 0], feedback[:, :1], feedback[:, 1:], decays[:, lower:], feeds[:, lower:])
+    backward = table(*(part[::-1] for part in parts))
     return Sweeps(forward, backward, ~is_free / diagonal, suits_single, gemm.threads())
 
 
@@ -143,8 +146,10 @@ def _entries(axis: Axis, step: float, tolerance: float) -> tuple[Entries, float]
     return _RECENT.get((axis.signature, step, tolerance), build)
 
 
-def _table(scales: Array, neighbours: Array, outputs: Array, decays: Array, feeds: Array) -> Array:
-    least = _LEAST_FEED * np.abs(feeds).max(axis=0) + 1e-200
+def _table(
+    share: float, scales: Array, neighbours: Array, outputs: Array, decays: Array, feeds: Array
+) -> Array:
+    least = share * np.abs(feeds).max(axis=0) + 1e-200
     feeds = np.where(np.abs(feeds) < least, least, feeds)
     earlier = np.roll(feeds, 1, axis=0)
     return np.hstack([scales, neighbours, outputs * earlier, decays * earlier / feeds])

@@ -17,6 +17,7 @@ from parfrac.problem.faces import Face
 
 # The share of the peak that may still flip sign: at the third step, or at the first output.
 _RINGING_LIMIT = 0.03
+_FEW_STEPS = 16
 
 
 class Ringing(NamedTuple):
@@ -39,7 +40,11 @@ class Ringing(NamedTuple):
         Each wave then meets a substep of about its own time scale, which all but removes it.
         """
         halvings = (self.quick_steps // settings.steps).bit_length() + 1
-        return [settings.start + settings.step / 2**k for k in range(1, halvings + 1)]
+        # Other step counts have the same cuts, so the estimate cannot see their error. It is about
+        # 4 % if the run ends soon after them, and a quarter of that with two to each halving.
+        each = 2 if settings.steps <= _FEW_STEPS else 1
+        shares = (0.5 ** (k / each) for k in range(1, each * halvings + 1))
+        return [settings.start + settings.step * share for share in shares]
 
 
 def foreseen_ringing(

@@ -33,7 +33,7 @@ probes = { "far, far" = [40] }
 def test_a_box_that_cuts_off_a_rivers_tail_is_found_out(command):
     truth = oracles.free_space(RIVER, np.array([40.0]), 0, 70)[0]
     case = write_case(RIVER_CASE)
-    assert "`converge --refine box` shows" in command("run", case).out
+    assert 'use boundary = "open"' in command("run", case).out
     done = command("converge", case, "--refine=box", "--format=csv", "--plot", "box.png")
     rows = list(csv.DictReader(io.StringIO(done.out)))
     assert [row["x"] for row in rows] == ["-10 to 50", "-40 to 80", "-100 to 140"]

@@ -231,3 +231,20 @@ def test_below_order_two_a_flux_is_all_that_enters_and_a_bath_is_reached():
     assert mass == pytest.approx(2, rel=1e-12)
     still = pf.Axis((0, 1), 30, 1.4, riesz=1, boundary={"transfer": 0.5, "value": 3})
     assert steady(pf.Problem(still)).gather() == pytest.approx(3, rel=1e-9)
+
+
+def test_a_species_that_stays_feeds_one_that_leaves():
+    solid = {"initial": 1, "mobile": False, "reaction": "-solid"}
+    axis = pf.Axis((-4, 4), 32, 1.5, riesz=1, boundary="open")
+    problem = pf.Problem(axis, species={"solid": solid, "u": {"reaction": "solid"}})
+    with warnings.catch_warnings(action="error"):
+        budget = pf.solve(problem, 2, 20).summary["budget"]
+    assert budget["remaining"] + budget["outside"] == pytest.approx(8, rel=1e-4)
+
+
+@pytest.mark.parametrize(("end", "steps"), [(30, 2), (300, 1), (3000, 10)])
+def test_far_too_long_a_step_is_damped_to_a_small_error(end, steps):
+    keys = {"order": 1.5, "d_left": 1, "d_right": 1}
+    axis = pf.Axis((-4, 4), 64, boundary="open", **keys)
+    u = pf.solve(pf.Problem(axis, "exp(-x^2)"), end, steps, estimate=False).gather()
+    assert np.abs(u / oracles.free_space(keys, axis.nodes, 0, end) - 1).mean() < 0.02
