@@ -17,6 +17,7 @@ class Overrides:
     stores_no_inverses: bool = False  # of the lines of a medium that varies
     avoids_compiled: bool = False  # as if the C extension had not been built
     instruction_set: int = 0  # of those that the CPU has, counted from the widest
+    leap_patience: float = 2.0  # the seconds of a leap's set-up before it may be given up
     sweeps_always_pay: bool = False  # as on a large grid
     leaps_always_pay: bool = False  # as on a large grid
     shares_all_matrices: bool = False  # hold even small ones once on each node

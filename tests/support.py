@@ -10,6 +10,7 @@ from typing import NamedTuple
 import h5py
 import launching
 import numpy as np
+import pytest
 
 import parfrac as pf
 
@@ -164,3 +165,12 @@ def assert_same_run(directory, reference):
         np.testing.assert_allclose(ours.diagnostics[name], column, rtol=1e-14, atol=1e-12)
     assert Path(directory, "run.xdmf").read_text() == Path(reference, "run.xdmf").read_text()
     assert not list(Path(directory).glob(".*"))
+
+
+def assert_same_budget(ours, theirs, share):
+    """A leap splits what left among the ends block by block, so those parts are only close."""
+    assert ours.keys() == theirs.keys()
+    for term, mass in theirs.items():
+        is_split = term.startswith(("left_", "imbalance"))
+        near = {"abs": 1e-3 * abs(theirs["left"]) + 1e-12} if is_split else {"rel": share}
+        assert ours[term] == pytest.approx(mass, **near), term

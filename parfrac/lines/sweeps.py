@@ -28,6 +28,7 @@ _STIFFEST_IN_SINGLE = 4
 # A feed below this share of the state's largest counts as that, in single and in double precision.
 # On a ring that much of the peak reaches every node, and a reaction may amplify it.
 _LEAST_FEEDS = 1e-18, 1e-150
+_LONGEST_BALANCED = 1 << 14
 _RECENT: Recent[tuple[Entries, float]] = Recent(3)
 
 
@@ -114,6 +115,10 @@ def resolvent(
     forward = table(scales, inverse * coupling, inverse * outputs, decays[:, :lower], gains)
     parts = (ones[:, 0], feedback[:, :1], feedback[:, 1:], decays[:, lower:], feeds[:, lower:])
     backward = table(*(part[::-1] for part in parts))
+    if axis.conserves_mass and size <= _LONGEST_BALANCED:
+        # The tables' round-off would add or take the same share of the mass at every step.
+        masses = _transposed(forward, _transposed(backward, shares[::-1])[::-1])
+        forward[:, 0] *= (shares / diagonal / masses).astype(float)
     return Sweeps(forward, backward, ~is_free / diagonal, suits_single, gemm.threads())
 
 
@@ -153,6 +158,18 @@ def _table(
     feeds = np.where(np.abs(feeds) < least, least, feeds)
     earlier = np.roll(feeds, 1, axis=0)
     return np.hstack([scales, neighbours, outputs * earlier, decays * earlier / feeds])
+
+
+def _transposed(table: Array, weights: Array) -> Array:
+    """What each input of a sweep adds to a weighted sum of its outputs, in extended precision."""
+    wide = table.astype(np.longdouble)
+    outputs, decays = np.hsplit(wide[:, 2:], 2)
+    found, states, ahead = np.empty_like(wide[:, 0]), 0 * outputs[0], 0
+    for row in range(len(table) - 1, -1, -1):
+        found[row] = own = weights[row] + ahead
+        ahead = states.sum() - wide[row, 1] * own
+        states = decays[row] * states - outputs[row] * own
+    return np.asarray(found * wide[:, 0])
 
 
 def _in_line_order(lines: Array) -> Array:

@@ -40,8 +40,8 @@ class Ringing(NamedTuple):
         Each wave then meets a substep of about its own time scale, which all but removes it.
         """
         halvings = (self.quick_steps // settings.steps).bit_length() + 1
-        # Other step counts have the same cuts, so the estimate cannot see their error. It is about
-        # 4 % if the run ends soon after them, and a quarter of that with two to each halving.
+        # Half the steps have nearly the same cuts, so the estimate hardly sees their own error.
+        # That is about 4 % if the run ends soon after them, unless each halving has two.
         each = 2 if settings.steps <= _FEW_STEPS else 1
         shares = (0.5 ** (k / each) for k in range(1, each * halvings + 1))
         return [settings.start + settings.step * share for share in shares]

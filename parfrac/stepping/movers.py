@@ -1,6 +1,7 @@
 """The ways in which a run gets through time. The plan chooses one."""
 
 import math
+import time
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -13,6 +14,7 @@ from parfrac.caching import Recent
 from parfrac.errors import RunError
 from parfrac.medium.filling import fill
 from parfrac.medium.held import HeldNodes
+from parfrac.overrides import OVERRIDES
 from parfrac.planning.plan import Motion
 from parfrac.planning.route import BATCH_STEPS
 from parfrac.planning.settings import Position
@@ -121,8 +123,10 @@ class Leaping(Mover):
         assert isinstance(scheme, Factored)
         weightings = run.curves.probes.weightings if run.curves else []
 
+        began = time.monotonic()
+
         def pause() -> None:
-            if run.must_stop():
+            if time.monotonic() - began >= OVERRIDES.leap_patience and run.must_stop():
                 raise _Interrupted("a leap was given up")
 
         try:

@@ -24,7 +24,12 @@ OF_AXIS = {
     "riesz": [(1, 2)],
     "velocity": [(1, -1), ({"file": "v.npy"}, {"file": "v.npy", "darcy": True})],
     "stencil": [("second-order", "grunwald")],
-    "boundary": [("absorbing", "reflecting"), ({"value": 1}, {"value": 2})],
+    "boundary": [
+        ("absorbing", "reflecting"),
+        ("absorbing", "open"),
+        *(({end: 1}, {end: 2}) for end in ("value", "flux", "transfer")),
+    ],
+    "cluster": [(None, {"at": 0, "ratio": 2}), ({"at": 0, "ratio": 2}, {"at": 40, "ratio": 2})],
     "form": [("flux", "pointwise")],
     "tempering": [(0, 0.01)],
 }

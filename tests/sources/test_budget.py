@@ -5,7 +5,7 @@ import math
 import numpy as np
 import oracles
 import pytest
-from support import AXES, lumpy, small_problem
+from support import AXES, assert_same_budget, lumpy, small_problem
 
 import parfrac as pf
 
@@ -59,9 +59,4 @@ def test_the_budget_goes_on_across_a_resume(here):
     problem = small_problem(2, source="cos(t)", reaction="-u")
     pf.solve(problem, 0.5, 50, output="run")
     resumed = pf.solve(problem, 1, 100, output="run", resume=True).summary["budget"]
-    whole = pf.solve(problem, 1, 100).summary["budget"]
-    assert resumed.keys() == whole.keys()
-    for term, mass in whole.items():
-        # A leap shares what left among the ends block by block, and a resume cuts a block.
-        is_shared = term.startswith(("left_", "imbalance"))
-        assert resumed[term] == pytest.approx(mass, abs=2e-5 if is_shared else 1e-11)
+    assert_same_budget(resumed, pf.solve(problem, 1, 100).summary["budget"], 1e-11)

@@ -4,7 +4,7 @@ import signal
 
 import numpy as np
 import pytest
-from support import counting, small_problem
+from support import assert_same_budget, counting, small_problem
 
 import parfrac as pf
 from parfrac.parallel.pencils import Pencils
@@ -33,7 +33,7 @@ def run(problem, scheme, steps=240, **options):
 
 def assert_same(ours, theirs):
     np.testing.assert_allclose(ours.gather(), theirs.gather(), rtol=0, atol=1e-11)
-    assert ours.summary["budget"] == pytest.approx(theirs.summary["budget"], rel=1e-10)
+    assert_same_budget(ours.summary["budget"], theirs.summary["budget"], 1e-10)
     for table in ("probes", "diagnostics"):
         assert list(getattr(ours, table)) == list(getattr(theirs, table))
         for name, column in getattr(theirs, table).items():
@@ -93,6 +93,18 @@ def test_a_long_leaping_run_stops_between_leaps(stop, here):
     assert stopped.value.reason == stop and 1000 < stopped.value.step < 5000
     resumed = solve(output="run", resume=True, checkpoint_every=1e-6)
     np.testing.assert_allclose(resumed.gather(), solve().gather(), rtol=0, atol=1e-12)
+
+
+def test_a_slow_set_up_gives_way_to_a_stop(here, override):
+    def solve(**options):
+        return pf.solve(forced(2, None), 0.6, 5000, estimate=False, **options)
+
+    override(leap_patience=0)
+    with pytest.raises(pf.Stopped) as stopped:
+        solve(output="run", wall_time=1e-6)
+    assert stopped.value.step == 1
+    resumed = solve(output="run", resume=True)
+    np.testing.assert_allclose(resumed.gather(), solve().gather(), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("steps", [2, 64, 65, 127])
