@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from oracles import orders
+from support import assert_same_budget
 
 import parfrac as pf
 from parfrac.schemes.registry import SCHEMES
@@ -139,7 +140,7 @@ def test_leaps_give_the_field_the_probes_and_the_budget_of_steps(scheme, dimensi
     options = {"scheme": scheme, "steps": 50, "probes": probes, "probes_every": 0.04}
     leaping, stepping = (solved(problem, skip=skip, **options) for skip in (True, False))
     np.testing.assert_allclose(leaping.gather(root=None), stepping.gather(root=None), atol=1e-10)
-    assert leaping.summary["budget"] == pytest.approx(stepping.summary["budget"], rel=1e-9)
+    assert_same_budget(leaping.summary["budget"], stepping.summary["budget"], 1e-9)
     rows = solved(problem, scheme=scheme, steps=50, probes=probes).diagnostics
     for name in probes:
         np.testing.assert_allclose(leaping.probes[name], rows[name][::2], atol=1e-10)
