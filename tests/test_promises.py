@@ -21,6 +21,8 @@ MIXER = runpy.run_path(str(SECOND / "record.py"))
 # and for what a source releases on a value end. It also took rougher steps of fast reactions.
 # These results differ within the error of their coarse grids and steps.
 MENDED = {17, 24, 37, 40, 44, 54, 65, 73, 81, 84, 95, 98, 157, 190, 211, 221, 233, 234, 238}
+# Here that release counted the growth once in a step of several parts.
+RECOUNTED = {80}
 # Of the largest value in a list. The rough results had an error in time or in the drift that
 # later releases have removed.
 TOLERANCES = {"found": 1e-9, "roughly": 0.02}
@@ -72,4 +74,5 @@ def test_a_mixture_of_features_gives_what_it_gave(seed):
     now, mixture = MIXER["outcome"](int(seed)), str(MIXER["mixture"](int(seed)))
     for key, then in MIXTURES[seed].items():
         tolerance = 1e-7 if int(seed) not in MENDED else 0.12 if key == "budget" else 0.015
-        assert_kept(now[key], then, tolerance, mixture)
+        is_recounted = key == "budget" and int(seed) in RECOUNTED
+        assert_kept(now[key], then, 2e-6 if is_recounted else tolerance, mixture)

@@ -81,6 +81,8 @@ def in_time(problem: Problem) -> list[Function]:
 def _course_of(function: Function, problem: Problem, schedule: Schedule) -> TimeCourse | None:
     start, end, step = schedule
     with np.errstate(all="ignore"):
+        if function.call and _draws_later(function, problem, schedule):
+            return None
         found = _survey(function, problem, schedule)
     first_steps = start + step * np.arange(min(round((end - start) / step), _MOST_SPANS) + 1)
     if found.is_smooth and not _is_aliased(found, first_steps):
@@ -104,6 +106,17 @@ def _course_of(function: Function, problem: Problem, schedule: Schedule) -> Time
     is_pulse[[0, -1]] = False
     counts = np.maximum(counts, _IN_A_PULSE * is_pulse)
     return TimeCourse(edges, np.where(counts > 1, spans / counts, math.inf))
+
+
+def _draws_later(function: Function, problem: Problem, schedule: Schedule) -> bool:
+    """Whether random numbers show after the start. No cut would ever resolve them."""
+    sample = problem.sample_points()
+    for time in np.linspace(schedule.start, schedule.end, 9)[1::2].tolist():
+        known = {name: (sample | {"t": time})[name] for name in function.variables}
+        first, second = (np.array(function.unchecked(**known)) for _ in range(2))
+        if not np.allclose(first, second, 1e-13, 0, equal_nan=True):
+            return True
+    return False
 
 
 def _is_aliased(found: Timing, cuts: Array) -> bool:

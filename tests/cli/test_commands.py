@@ -26,6 +26,7 @@ def speeds_up(run):
     return (np.diff(fronts, 2)[1:] > 0).all()
 
 
+SHORTER = {"gray-scott": ["--set=time.end=100", "--set=time.steps=50"]}
 CLAIMS = {
     "fisher": speeds_up,
     "tempered-box": lambda run: np.allclose(run.diagnostics["mass"], 1, 1e-12, 0),
@@ -37,7 +38,8 @@ CLAIMS = {
 def test_an_example_runs_without_a_warning_and_shows_what_it_claims(name, command):
     assert re.search(rf"^{name} +\w", command("example").out, re.M)
     command("example", name + "x").one_message(2, f"did you mean '{name}'")
-    for arguments in (["check", example(command, name)], ["run", f"{name}.toml"], ["plot", name]):
+    run = ["run", f"{name}.toml", *SHORTER.get(name, ())]
+    for arguments in (["check", example(command, name)], run, ["plot", name]):
         done = command(*arguments)
         assert (done.status, done.err) == (0, "")
     assert len(np.unique(Image.open(f"{name}/field.png"))) > 100

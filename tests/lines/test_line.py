@@ -33,7 +33,9 @@ def test_a_skewed_drifting_3d_plume_converges_to_free_space():
         profiles = [
             oracles.free_space(axis, g.nodes, 8, 1) for axis, g in zip(axes, grid, strict=True)
         ]
-        gap = pf.solve(problem, 1, 10 * refined).gather() - math.prod(np.ix_(*profiles))
+        gap = pf.solve(problem, 1, 10 * refined, estimate=False).gather() - math.prod(
+            np.ix_(*profiles)
+        )
         errors.append(
             np.abs(gap[1:-1, 1:-1, 1:-1])[np.ix_(*(abs(g.points - 8) < 3 for g in grid))].max()
         )

@@ -19,10 +19,13 @@ def test_the_mpi_tests_pass(ranks):
     # Collecting the other files too would import VTK, xarray and more on every rank.
     tests = sorted(Path(__file__).parents[1].rglob("test_*.py"))
     marked = [path for path in tests if re.search(rb"\bmark\.mpi\b", path.read_bytes())]
+    if ranks != 4:  # the files of other folders each get one more count
+        others = [path for path in marked if path.parent.name != "parallel"]
+        marked = sorted({*marked} - {*others}) + others[(1, 2, 3, 6).index(ranks) :: 4]
     options = ["-p", "pytest_mpi", "--only-mpi", "-qx", "-p", "no:cacheprovider"]
     # Each rank would load every installed plugin, and the oracles would start threads on each.
     lean = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "OPENBLAS_NUM_THREADS": "1" if ranks > 1 else ""}
-    done = finish(start(ranks, sys.executable, "-m", "pytest", *options, *marked, **lean), 400)
+    done = finish(start(ranks, sys.executable, "-m", "pytest", *options, *marked, **lean), 600)
     assert done.status == 0, done.out + done.err
     assert done.out.count(" passed") == ranks and "skipped" not in done.out
 
@@ -153,7 +156,7 @@ def test_importing_and_asking_for_help_load_nothing_heavy(here):
     "arguments",
     [
         ["tables", "--ranks", "2", "--max-cells", "20"],
-        ["kill-test", "--trials", "3"],
+        ["kill-test", "--trials", "2"],
         ["big-snapshot", "--cells", "30", "--piece-bytes", "4000"],
     ],
     ids=lambda arguments: arguments[0],

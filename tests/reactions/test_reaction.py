@@ -20,7 +20,7 @@ def test_the_fisher_travelling_wave(scheme):
     for cells in (300, 600):
         axis = pf.Axis((-50, 50), cells, 2, d_left=1, boundary=["reflecting", "absorbing"])
         problem = pf.Problem(axis, reaction="u * (1 - u)", exact=wave)
-        errors.append(pf.solve(problem, 4, cells // 10, scheme=scheme).max_error)
+        errors.append(pf.solve(problem, 4, cells // 10, scheme=scheme, estimate=False).max_error)
     assert errors[1] < 2e-4 and oracles.orders(errors)[0] == pytest.approx(2, abs=0.1)
 
 
@@ -41,7 +41,7 @@ def test_a_reaction_in_every_variable_is_second_order_in_time(scheme):
     ).y[:, -1]
     problem = small_problem(reaction=reaction, source="t * x")
     fields = [
-        pf.solve(problem, 0.3, n, scheme=scheme).gather()[1:-1, 1:-1, 1:-1].ravel()
+        pf.solve(problem, 0.3, n, scheme=scheme, estimate=False).gather()[1:-1, 1:-1, 1:-1].ravel()
         for n in (30, 60)
     ]
     assert oracles.orders([np.abs(u - expected).max() for u in fields])[0] == pytest.approx(

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(ring|barely holds):parfrac.Pa
 
 
 def solved(dimension, scheme, steps=5, end=0.1, **equation):
-    return pf.solve(small_problem(dimension, **equation), end, steps, scheme=scheme).gather()
+    problem = small_problem(dimension, **equation)
+    return pf.solve(problem, end, steps, scheme=scheme, estimate=False).gather()
 
 
 @pytest.mark.parametrize(

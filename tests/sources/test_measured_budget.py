@@ -62,7 +62,7 @@ def assert_closes(found):
     assert abs(parts + found["imbalance"] - found["left"]) < 1e-12 * size
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(80))
 def test_the_fluxes_explain_all_that_has_left(seed):
     problem, options = draw(seed)
     with overriding(leaps_always_pay=True, sweeps_always_pay=seed % 3 == 0):

@@ -47,7 +47,9 @@ def mean_over_steps(function, step):
 @pytest.mark.parametrize("as_formula", [True, False])
 @pytest.mark.parametrize(("formula", "function"), (CHEAP | OTHER).items())
 def test_any_source_gives_the_dense_solve(formula, function, as_formula):
-    result = pf.solve(small_problem(source=formula if as_formula else function), 0.1, 5)
+    result = pf.solve(
+        small_problem(source=formula if as_formula else function), 0.1, 5, estimate=False
+    )
     if "t <" in formula:  # a source that switches releases its mean over each step
         function = mean_over_steps(function, 0.02)
     expected = oracles.dense_solve("factored", AXES, lumpy, function, 0.1, 5)
