@@ -127,7 +127,7 @@ def read_memory(given: Any, parameters: values.Parameters) -> Memory | None:
             f"there are {len(rates)} rates and {len(capacities)} capacities; give as many of each"
         )
     kept = [zone for zone in zip(rates, capacities, strict=True) if all(zone)]
-    return Rates(*zip(*kept, strict=True)) if kept else None
+    return Rates(tuple(r for r, _ in kept), tuple(c for _, c in kept)) if kept else None
 
 
 def _power_law(entries: dict[str, Any], parameters: values.Parameters) -> PowerLaw | None:
