@@ -28,7 +28,8 @@ _LONG_SET_UP, _VARYING_SET_UP, _LONG_SOLVE, _LONG_POINT = 3e9, 4e5, 2e7, 3e3
 _SWEPT_SET_UP, _A_ROW, _A_PAIR = 1e8, 2e4, 10
 _A_VALUE, _A_STATE, _A_LONE_LINE = 30, 2.2, 12
 # Beyond so many states in all, their factors take far more memory than a uniform hierarchy does.
-_MOST_SWEPT = 1 << 24
+# A lone line reads them from memory at each step, and falls behind it much sooner.
+_MOST_SWEPT, _MOST_SWEPT_ALONE = 1 << 24, 1 << 20
 
 
 class Demand(NamedTuple):
@@ -205,7 +206,8 @@ class SweptOperator(LineOperator):
         if OVERRIDES.sweeps_always_pay:
             return 0
         size, states = len(axis.points), _states(axis)
-        if size * states > _MOST_SWEPT and demand.compress and axis.is_uniform:
+        most = _MOST_SWEPT if demand.lines > 1 else _MOST_SWEPT_ALONE
+        if size * states > most and demand.compress and axis.is_uniform and not axis.cluster:
             return math.inf
         set_up = _SWEPT_SET_UP + size * (_A_ROW + _A_PAIR * states**2)
         return set_up + demand.steps * size * demand.lines * _swept_value(axis, demand.lines)
