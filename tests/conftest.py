@@ -23,7 +23,7 @@ SLOW_FILES |= {"test_plot"}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="only tests that take a minute in all")
+    parser.addoption("--quick", action="store_true", help="leave out the slowest files")
     parser.addoption("--with-slurm", action="store_true", help="submit jobs; see .ci/slurm")
 
 
