@@ -30,7 +30,7 @@ HALTING = """
     lock.BEAT_SECONDS = 0.5
     out = pathlib.Path(os.environ["OUT"])
     in_a_write = "write" in out.name
-    owner, name = (fieldfile, "join_team") if in_a_write else (Solver, "advance")
+    owner, name = (fieldfile, "with_end_nodes") if in_a_write else (Solver, "advance")
     plain = getattr(owner, name)
 
     def halting(*arguments, **options):
